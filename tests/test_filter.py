@@ -5,6 +5,7 @@ import torch
 from dense_gaussian import Draws, as_matrix, assert_same, joint_posterior
 
 from lacgkn_lab.errors import BlowUpError
+from lacgkn_lab.filtering import adjoint
 from lacgkn_lab.filtering.filter import Coefficients, Gaussian, condition, filter_step, predict
 from lacgkn_lab.filtering.linalg import cholesky, radius_bound
 from lacgkn_lab.filtering.operators import Dense, LowRank
@@ -212,3 +213,22 @@ def test_radius_bound_is_just_above_the_largest_eigenvalue():
     radius = float(torch.linalg.eigvals(matrix).abs().max())
     assert radius <= radius_bound(matrix) < 1.005 * radius
     assert radius_bound(torch.ones(4, 4).triu(1)) == 0
+
+
+@pytest.mark.parametrize("observed", [0, 3, 9])
+@pytest.mark.parametrize("diagonal_noise", [False, True])
+def test_closed_form_derivatives_match_finite_differences(observed, diagonal_noise):
+    generator = torch.Generator().manual_seed(observed)
+    shapes = (5, 5), (observed, 5), (observed,), (5, 5), (5, 5)
+    inputs = [torch.randn(s, generator=generator).double().requires_grad_() for s in shapes]
+    Q1 = torch.linspace(0.5, 2, observed).double()
+
+    def two_steps(root, G1, innovation, G2, noise):
+        R = root @ root.T + torch.eye(5)
+        Q2 = noise[0].exp() if diagonal_noise else noise @ noise.T
+        for _ in range(2):
+            increment, R = adjoint.update(R, G1, Q1, innovation, torch.float64)
+            R = adjoint.predict(R, Dense(G2), Q2, torch.float64)
+        return increment, R
+
+    assert torch.autograd.gradcheck(two_steps, inputs)
