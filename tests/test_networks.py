@@ -102,6 +102,13 @@ def test_the_stencil_and_its_gradient_match_torchs_padded_convolution(periodic):
     assert torch.autograd.gradcheck(stencil, x)
 
 
+def test_the_short_cut_for_tracer_forecasts_is_f1_plus_g1_z():
+    tracers = load_model("lacgkn8").tracers
+    start, z = 2 * math.pi * torch.rand(3, 7, 2), torch.randn(3, 128)
+    F1, G1 = tracers(start)
+    torch.testing.assert_close(tracers.forecast(start, z), F1 + torch.einsum("btcd,bd->btc", G1, z))
+
+
 def test_low_rank_factors_are_orthonormal_and_positive():
     transition = LowRankTransition(40, 6)
     torch.nn.init.normal_(transition.raw_s, std=5)

@@ -3,13 +3,16 @@
 import json
 import math
 import os
+import shutil
 import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from lacgkn_lab import LabError, assimilate, load_model, load_run, score, train
 from lacgkn_lab.domain import Domain
@@ -19,6 +22,7 @@ from lacgkn_lab.training.loop import Stage, Trainer
 from lacgkn_lab.training.losses import forecast_losses
 from lacgkn_lab.training.settings import Scenario, settings_for
 from lacgkn_lab.training.streams import Streams, seeded
+from lacgkn_lab.training.task import Task
 from lacgkn_lab.training.team import Team
 
 SHORT = {
@@ -39,6 +43,8 @@ SHORT = {
     "validation_steps": 9,
     "bfloat16": False,
 }
+VERSION_1 = Path(__file__).parent / "version_1"
+"""What commit 49ef825 saved from `short`, and what its models then made of `run`."""
 
 
 @pytest.fixture(scope="module")
@@ -136,6 +142,74 @@ def test_sigma2_is_set_estimated_or_trained(run, rank):
     assert (noise("trained") / estimated - 1).abs().max() > 1e-4
 
 
+def test_a_sparse_transition_keeps_its_zeros_and_trains_the_rest(run):
+    start = short(run, "cpu", stage1_updates=0, stage2_updates=0).transition.matrix
+    sparse, dense = (short(run, "cpu", sparse_transition=on).transition.matrix for on in (1, 0))
+    assert (start == 0).any()
+    assert torch.equal(sparse != start, start != 0)
+    assert dense[start == 0].any()
+
+
+def test_the_exact_gradient_of_the_streams_is_the_slope_of_their_loss(run):
+    model = short(run, "cpu").requires_grad_(True)
+    settings = settings_for("cpu", **SHORT | {"gradient_steps": 4})
+
+    def loss():
+        team = Team(torch.device("cpu"))
+        *_, step = Streams(model, training_data(run), Scenario(16), settings, team, 0).advance(0)
+        return (model.decode(step.belief.mean) - step.truth).square().mean()
+
+    for parameter in model.noise_gain, model.transition.matrix, model.tracers.gains:
+        (gradient,) = torch.autograd.grad(loss(), parameter)
+        step = 0.01 * gradient / gradient.norm()
+        with torch.no_grad():
+            parameter.add_(step)
+            ahead = loss()
+            parameter.sub_(2 * step)
+            behind = loss()
+        assert float(ahead - behind) / 0.02 == pytest.approx(float(gradient.norm()), rel=0.02)
+
+
+@pytest.mark.parametrize("preset", ["tiny", "dnn-cnn"])
+def test_feedback_starts_every_fourth_window_from_the_models_own_rollout(run, preset):
+    model, data = short(run, preset), replace(training_data(run), symmetric=False)
+    settings = settings_for(preset, **SHORT | {"feedback_steps": 3, "field_noise": 0})
+    window = Task(data, data, settings, Team(torch.device("cpu"))).batch(1, 1, model)
+    psi, tracks = data.window(0, 0, 80)
+    ends = [int((psi == end).flatten(1).all(1).nonzero()) for end in window.psi[:, 1]]
+    torch.testing.assert_close(window.psi[:3, 0], psi[[n - 1 for n in ends[:3]]])
+    rollout = model.rollout(psi[ends[3] - 3], tracks[0])
+    _, (second, _) = next(rollout), next(rollout)
+    torch.testing.assert_close(window.psi[3, 0], second)
+
+
+@pytest.mark.parametrize("name", ["network", "dnn-cnn"])
+def test_checkpoints_of_version_1_give_what_they_gave(run, name):
+    model = load_model(VERSION_1 / f"{name}.safetensors")
+    psi, tracks = training_data(run).window(0, 0, 6)
+    found = dict(zip(("flow", "tracers"), next(model.rollout(psi[0], tracks[0])), strict=True))
+    if name == "network":
+        *_, frame = model.frames(tracks, Options())
+        found |= {"mean": frame.mean, "spread": frame.spread}
+    saved = load_file(VERSION_1 / "outputs.safetensors")
+    for key, value in found.items():
+        torch.testing.assert_close(value, saved[f"{name}.{key}"], atol=1e-4, rtol=0)
+
+
+def test_unfinished_training_of_version_1_resumes_with_the_preset_of_its_day(run, tmp_path):
+    def interrupt(row):
+        if row["stage"] == "uncertainty":
+            raise KeyboardInterrupt
+
+    shutil.copy(VERSION_1 / "unfinished.safetensors.resume", tmp_path)
+    output = tmp_path / "unfinished.safetensors"
+    with pytest.raises(KeyboardInterrupt):
+        short(run, "cpu", output=output, on_progress=interrupt)
+    resumed, whole = short(run, "cpu", output=output), load_model(VERSION_1 / "network.safetensors")
+    assert resumed.provenance["history"][:6] == whole.provenance["history"][:6]
+    assert_same(resumed, whole, 5e-3)
+
+
 def test_the_paper_preset_trains_through_the_exact_filter(run):
     before, after = (short(run, "paper", stage2_updates=n) for n in (0, 2))
     assert after.Q1.shape == (4,)
@@ -144,7 +218,7 @@ def test_the_paper_preset_trains_through_the_exact_filter(run):
 
 @pytest.mark.parametrize(
     ("preset", "stage"),
-    [("tiny", "stage 1"), ("tiny", "stage 2"), ("plus", "stage 2"), ("dnn-cnn", "stage 1")],
+    [("tiny", "stage 1"), ("cpu", "stage 2"), ("plus", "stage 2"), ("dnn-cnn", "stage 1")],
 )
 def test_an_interrupted_run_resumes_to_the_same_bits(run, tmp_path, preset, stage):
     def interrupt(row):
@@ -167,6 +241,7 @@ def test_an_interrupted_run_resumes_to_the_same_bits(run, tmp_path, preset, stag
 def test_a_killed_command_resumes_and_two_processes_agree_with_one(run, tmp_path):
     run.to_netcdf(path := tmp_path / "run.nc")
     changes = {"optimiser": "adam", "stage2_updates": 40, "validations": 4}
+    changes |= {"feedback_steps": 2, "sigma2": "trained"}
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     alone = [sys.executable, *command(path, tmp_path / "one", **changes)]
     with subprocess.Popen(alone, env=environment) as process:
@@ -192,6 +267,7 @@ def test_a_killed_command_resumes_and_two_processes_agree_with_one(run, tmp_path
         ({"batch": 0}, "batch is 0"),
         ({"learning_rate": "fast"}, "learning_rate"),
         ({"sigma2": "guess"}, "sigma2"),
+        ({"capped": "no"}, "true or false"),
         ({"device": "abacus"}, "not available"),
         ({"preset": "paper", "latent": 50}, "coarsened"),
         ({"learning_rate": 1e30}, "lower learning_rate"),

@@ -6,7 +6,7 @@ from typing import Any
 
 from lacgkn_lab.io.fields import training_data
 from lacgkn_lab.training.run import run_training
-from lacgkn_lab.training.settings import settings_for
+from lacgkn_lab.training.settings import VERSION_1_PRESETS, settings_for
 
 
 def train(
@@ -23,7 +23,7 @@ def train(
 ) -> Any:
     """Train a model on `data`: a dataset or file of fields, as for `fit()`, or a list of them.
 
-    - `preset`: "tiny" (seconds), "cpu" (the shipped networks), "paper" (the authors' sizes and
+    - `preset`: "tiny" (seconds), "cpu" (the shipped `lacgkn`; hours), "paper" (the authors' sizes and
       schedule; needs a GPU), "plus" (lacgkn-plus) or "dnn-cnn" (the forecast baseline).
     - `validation`: the data on which weights are selected. By default, the last seventh of `data`.
     - `output`: where to save the model. The same call then resumes exactly after an interruption.
@@ -35,6 +35,9 @@ def train(
       lambda_da or sigma2. docs/training.md lists them all.
     """
     chosen = settings_for(preset, **settings)
+    earlier = settings_for(preset, VERSION_1_PRESETS, **settings)
     runs = training_data(data, **reading or {})
     held_out = None if validation is None else training_data(validation, **reading or {})
-    return run_training(runs, held_out, chosen, preset, output, device, progress, on_progress)
+    return run_training(
+        runs, held_out, chosen, preset, output, device, progress, on_progress, earlier
+    )

@@ -25,11 +25,11 @@ class DnnCnn(nn.Module):
     kind = "dnn-cnn"
     scale: Tensor
 
-    def __init__(self, domain: Domain, width: int, depth: int) -> None:
+    def __init__(self, domain: Domain, width: int, depth: int, capped: bool = False) -> None:
         super().__init__()
-        self.domain, self.sizes = domain, {"width": width, "depth": depth}
+        self.domain, self.sizes = domain, {"width": width, "depth": depth, "capped": capped}
         self.name, self.provenance = "dnn-cnn", dict[str, Any]()
-        self.cnn = GatedNet(domain, domain.layers, domain.layers, width, depth)
+        self.cnn = GatedNet(domain, domain.layers, domain.layers, width, depth, capped=capped)
         k = torch.cartesian_prod(
             torch.arange(_HARMONICS + 1), torch.arange(-_HARMONICS, _HARMONICS + 1)
         )

@@ -14,7 +14,8 @@ from lacgkn_lab.domain import Domain
 from lacgkn_lab.errors import InputError
 from lacgkn_lab.io.atomic import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no `capped` among its settings, and reads as if that were false."""
 _HEADER = "lacgkn_lab"
 _KINDS = {
     "spectral": ("lacgkn_lab.model.spectral", "SpectralModel"),

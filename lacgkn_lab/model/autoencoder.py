@@ -70,12 +70,14 @@ class ResidualAutoencoder(nn.Module):
     and from a filter's mean (1), and add the nonlinear evolution that each has missed.
     """
 
-    def __init__(self, basis: Basis, width: int, depth: int, encoder_depth: int) -> None:
+    def __init__(
+        self, basis: Basis, width: int, depth: int, encoder_depth: int, capped: bool = False
+    ) -> None:
         super().__init__()
         self.basis = basis
         domain, layers = basis.domain, basis.domain.layers
-        self.encoder = GatedNet(domain, layers, layers, width, encoder_depth)
-        self.decoder = GatedNet(domain, layers, layers, width, depth, context=3)
+        self.encoder = GatedNet(domain, layers, layers, width, encoder_depth, capped=capped)
+        self.decoder = GatedNet(domain, layers, layers, width, depth, context=3, capped=capped)
         self.scale: Tensor
         self.register_buffer("scale", torch.ones(layers, 1, 1))
 

@@ -47,6 +47,10 @@ class FourierBasis(Basis):
     def _slots(self, waves: Tensor, width: int) -> Tensor:
         return waves[..., 1] % self.domain.ny * width + waves[..., 0] % self.domain.nx
 
+    def _complex(self, z: Tensor) -> Tensor:
+        pairs = F.pad(z, (0, self.size % 2)).unflatten(-1, (-1, 2))
+        return torch.view_as_complex(pairs.contiguous())
+
     def analyse(self, anomaly: Tensor) -> Tensor:
         spectrum = torch.fft.rfft2(anomaly, norm="forward")
         picked = spectrum.flatten(-2)[..., self._slots(self.waves, spectrum.shape[-1])]
@@ -56,8 +60,7 @@ class FourierBasis(Basis):
 
     def synthesise(self, z: Tensor) -> Tensor:
         layers, ny, nx = self.domain.shape
-        c = torch.view_as_complex(F.pad(z, (0, self.size % 2)).unflatten(-1, (-1, 2)).contiguous())
-        terms = c[..., None, :] * torch.view_as_complex(self.profiles).T
+        terms = self._complex(z)[..., None, :] * torch.view_as_complex(self.profiles).T
         # The real transform counts the columns kx > 0 twice, and takes the real part of kx = 0.
         terms = terms * torch.where(self.waves[:, 0] > 0, 0.5, 1.0)
         width = nx // 2 + 1
@@ -87,16 +90,28 @@ class FourierBasis(Basis):
             layer.scatter_add_(0, slots, row)
         return torch.fft.ifft2(spectrum.unflatten(-1, (ny, nx)), norm="forward").real.clamp_min(0)
 
+    def _phases(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """Each wave's phase (..., tracer, p), and the velocity (2, p) of a unit slope against k."""
+        angles = self.domain.angles(self.domain.wrap(positions)).to(self.mean)
+        k = self.waves * (2 * math.pi / self.mean.new_tensor(self.domain.lengths))
+        turned = advection_sign(self.domain.advection) * torch.stack([k[:, 1], -k[:, 0]])
+        return angles @ self.waves.T.to(self.mean), turned
+
+    def velocity(self, positions: Tensor, z: Tensor, gains: Tensor) -> Tensor:
+        """The sum (..., tracer, 2) of `velocities` with weights z (..., d), without forming them."""
+        phase, turned = self._phases(positions)
+        c = self._complex(z) * torch.view_as_complex(self.profiles)[:, 0] * gains
+        flow = phase.sin() @ (c.real[..., None] * turned.T)
+        flow = flow + phase.cos() @ (c.imag[..., None] * turned.T)
+        return sample(self.mean_velocity, self.domain, positions) + flow
+
     def velocities(self, positions: Tensor, gains: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """See `Basis.velocities`. Complex `gains` (p,) rescale and shift the waves."""
         top = torch.view_as_complex(self.profiles)[:, 0]
         top = top if gains is None else top * gains
-        angles = self.domain.angles(self.domain.wrap(positions)).to(self.mean)
-        phase = angles @ self.waves.T.to(self.mean)
+        phase, turned = self._phases(positions)
         wave = torch.complex(phase.cos(), phase.sin()) * top
         # psi = Re(c wave), so its slope along k is -Im(c wave).
         slope = torch.stack([wave.imag, wave.real], -1).flatten(-2)
-        k = self.waves * (2 * math.pi / self.mean.new_tensor(self.domain.lengths))
-        turned = advection_sign(self.domain.advection) * torch.stack([k[:, 1], -k[:, 0]])
         modes = (slope[..., None, :] * turned.repeat_interleave(2, -1))[..., : self.size]
         return sample(self.mean_velocity, self.domain, positions), modes

@@ -89,6 +89,7 @@ class GatedNet(nn.Module):
         context: int = 0,
         memory: int = 0,
         patch: int = 4,
+        capped: bool = False,
     ) -> None:
         super().__init__()
         self.patch, self.memory = patch, memory
@@ -101,7 +102,7 @@ class GatedNet(nn.Module):
         )
         waves = torch.stack([f(a) for a in (x, y, 2 * y) for f in (torch.cos, torch.sin)], -1)
         self.place = nn.Parameter(waves @ (0.1 * torch.randn(6, width)))
-        blocks = [GatedBlock(width, domain.periodic, capped=memory > 0) for _ in range(depth)]
+        blocks = [GatedBlock(width, domain.periodic, capped or memory > 0) for _ in range(depth)]
         self.blocks = nn.Sequential(*blocks)
         self.exit = Stencil(width, outputs * patch**2, domain.periodic)
         nn.init.zeros_(self.exit.weight)

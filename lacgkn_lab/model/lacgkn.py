@@ -104,8 +104,7 @@ class LaCGKN(nn.Module, ABC):
         while True:
             known = positions.isfinite().all(-1, keepdim=True)
             start = torch.where(known, positions, positions.new_tensor(self.domain.origin))
-            F1, G1 = self.tracers(start)
-            u1 = F1 + (G1 @ z[..., None, :, None])[..., 0]
+            u1 = self.tracers.forecast(start, z)
             positions = torch.where(known, self.tracers.arrival(start, u1), torch.nan)
             z = F2 + G2.apply(z)
             psi = self.decode(z)

@@ -41,6 +41,8 @@ class NetworkSettings:
     encoder_depth: int = 3
     position_noise: float = 0.0
     """The error of a fix in the training tracks."""
+    capped: bool = False
+    """Whether the gated blocks limit the size of their inputs: see `GatedBlock`."""
 
 
 class NetworkModel(LaCGKN):
@@ -64,7 +66,7 @@ class NetworkModel(LaCGKN):
             self.tracers = AngularTracers(domain, d, *features)
         else:
             sizes = settings.width, settings.depth, settings.encoder_depth
-            self.autoencoder = ResidualAutoencoder(basis, *sizes)
+            self.autoencoder = ResidualAutoencoder(basis, *sizes, settings.capped)
             self.tracers = ResidualTracers(basis, *features)
         rank = settings.rank
         self.transition = DenseTransition(d) if rank is None else LowRankTransition(d, rank)

@@ -30,9 +30,12 @@ class _SharedNets(TracerOperator):
         self.f = tracer_net(inputs, self.components)
         self.g = tracer_net(inputs, self.components * latent)
 
-    def outputs(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def features(self, positions: Tensor) -> Tensor:
         angles = self.domain.angles(self.domain.wrap(positions)).to(next(self.parameters()))
-        features = fourier_features(angles, self.frequencies, self.encoding)
+        return fourier_features(angles, self.frequencies, self.encoding)
+
+    def outputs(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        features = self.features(positions)
         return self.f(features), self.g(features).unflatten(-1, (self.components, -1))
 
 
@@ -83,3 +86,16 @@ class ResidualTracers(_SharedNets):
         cell, dt = f.new_tensor(self.domain.spacing), self.domain.dt
         G1 = torch.addcmul(F.pad(dt * modes, (0, 1)), g, 0.01 / g.shape[-1] ** 0.5 * cell[:, None])
         return dt * mean + 0.1 * cell * f, G1
+
+    def forecast(self, start: Tensor, z: Tensor) -> Tensor:
+        """For Fourier modes G1 is not formed: that would be a fifth of a training step."""
+        (basis,) = self._basis
+        if not isinstance(basis, FourierBasis):
+            return super().forecast(start, z)
+        velocity = basis.velocity(start, z[..., :-1], torch.view_as_complex(self.gains))
+        features, last, d = self.features(start), self.g[-1], z.shape[-1]
+        weight, bias = (part.unflatten(0, (self.components, d)) for part in last.parameters())
+        g = self.g[:-1](features) @ torch.einsum("...d,cdh->...hc", z, weight)
+        g = g + (z @ bias.T)[..., None, :]
+        nets = 0.1 * self.f(features) + 0.01 / d**0.5 * g
+        return self.domain.dt * velocity + nets * z.new_tensor(self.domain.spacing)

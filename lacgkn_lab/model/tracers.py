@@ -26,6 +26,11 @@ class TracerOperator(nn.Module, ABC):
     def forward(self, start: Tensor, end: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """F1 (..., tracer, c) and G1 (..., tracer, c, d). `end` is unknown in a forecast."""
 
+    def forecast(self, start: Tensor, z: Tensor) -> Tensor:
+        """F1 + G1 z, (..., tracer, c), for z (..., d)."""
+        F1, G1 = self(start)
+        return F1 + (G1 @ z[..., None, :, None])[..., 0]
+
     def observed(self, start: Tensor, end: Tensor) -> Tensor:
         """u1(n+1), (..., tracer, c), for tracers that went from `start` to `end`."""
         return self.domain.displacement(start, end)

@@ -10,7 +10,9 @@ from lacgkn_lab.training.task import Task, field_scale
 
 def dnn_cnn_stages(task: Task) -> tuple[DnnCnn, list[Stage]]:
     s, domain = task.settings, task.data.domain
-    model = DnnCnn(domain, s.network.width, s.network.depth + s.network.encoder_depth)
+    model = DnnCnn(
+        domain, s.network.width, s.network.depth + s.network.encoder_depth, s.network.capped
+    )
     model.scale.copy_(field_scale(task.data))
     model.to(task.team.device)
 
@@ -26,7 +28,7 @@ def dnn_cnn_stages(task: Task) -> tuple[DnnCnn, list[Stage]]:
         "stage 1",
         s.stage1_updates,
         dict(model.named_parameters()),
-        lambda update: losses(task.batch(1, update, s.batch, model.scale)),
+        lambda update: losses(task.batch(1, update, model)),
         lambda: task.forecast_scores(losses),
     )
     return model, [stage]

@@ -32,8 +32,7 @@ def tracer_error(
     known, _, end = known_steps(model, truth_start, end)
     known = known & start.isfinite().all(-1, keepdim=True)
     start = torch.where(known, start, end)
-    F1, G1 = model.tracers(start)
-    u1 = F1 + (z[:, None] @ G1.flatten(1, 2).mT).view_as(F1)
+    u1 = model.tracers.forecast(start, z)
     error = known * (u1 - model.tracers.observed(start, end))
     return error, known, torch.where(known, model.tracers.arrival(start, u1), torch.nan)
 

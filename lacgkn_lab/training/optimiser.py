@@ -12,6 +12,8 @@ _RAMP = 30
 """Updates over which the learning rate rises at the start."""
 _WARM_STARTED = {"transition.matrix": 0.02, "transition.raw": 0.02, "transition.": 0.1}
 """Shares of the learning rate for what starts at the regression's optimum."""
+_FEW = {"transition.matrix": 0.06, "noise_gain": 3.0}
+"""With a sparse G2 the filter has few parameters, which can take larger steps."""
 
 
 class Optimiser:
@@ -20,6 +22,8 @@ class Optimiser:
     ) -> None:
         self.parameters, self.team, self.rate = parameters, team, pace * settings.learning_rate
         shares = _WARM_STARTED if settings.network.architecture == "residual" else {}
+        if shares and settings.sparse_transition:
+            shares = shares | _FEW
         hidden, groups = [], dict[float, list[nn.Parameter]]()
         for name, parameter in parameters.items():
             inside = parameter.ndim == 2 and (".blocks." in name or ".entry." in name)

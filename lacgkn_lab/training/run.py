@@ -10,7 +10,7 @@ import torch
 
 from lacgkn_lab.errors import InputError
 from lacgkn_lab.io.atomic import check_writable
-from lacgkn_lab.io.checkpoints import save_checkpoint
+from lacgkn_lab.io.checkpoints import read_tensors, save_checkpoint
 from lacgkn_lab.model.gated import GatedNet
 from lacgkn_lab.training.data import TrainingData
 from lacgkn_lab.training.dnn_cnn import dnn_cnn_stages
@@ -19,7 +19,7 @@ from lacgkn_lab.training.plus_stages import new_plus, plus_stages
 from lacgkn_lab.training.settings import TrainSettings
 from lacgkn_lab.training.stages import network_stages
 from lacgkn_lab.training.task import Task
-from lacgkn_lab.training.team import assemble
+from lacgkn_lab.training.team import assemble, has_bfloat16
 from lacgkn_lab.training.warm_start import new_network
 
 
@@ -35,17 +35,16 @@ def hold_out(data: TrainingData) -> tuple[TrainingData, TrainingData]:
 
 
 def _fingerprint(task: Task) -> str:
-    digest = hashlib.sha256(repr((asdict(task.settings), task.data.domain)).encode())
+    settings = asdict(task.settings)
+    for held in settings, settings["network"]:  # leave out, while off, what version 1 lacks
+        for name in {"feedback_steps", "sparse_transition", "capped"} & held.keys():
+            if not held[name]:
+                del held[name]
+    digest = hashlib.sha256(repr((settings, task.data.domain)).encode())
     for data in (task.data, task.validation):
         for index, run in enumerate(data.runs):
             digest.update(data.window(index, len(run.psi) - 1, 1).psi.numpy().tobytes())
     return digest.hexdigest()
-
-
-def has_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported()
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 def use_bfloat16(model: torch.nn.Module, on: bool) -> None:
@@ -76,11 +75,13 @@ def run_training(
     device: str = "cpu",
     show: bool = False,
     report: Callable[[Row], None] | None = None,
+    earlier: TrainSettings | None = None,
 ) -> Any:
     """Train, and return the model on the CPU.
 
     With an `output` NAME.ext, the state of training is kept in NAME.ext.resume until the end, and
-    a network's weights after stage 1 go to NAME-stage1.ext.
+    a network's weights after stage 1 go to NAME-stage1.ext. `earlier` is what the same request
+    meant in an earlier release: training that was begun with it goes on with it.
     """
     target = None if output is None else check_writable(output)
     resume = target and target.with_name(target.name + ".resume")
@@ -110,6 +111,10 @@ def run_training(
             describe_and_save(path, settings.stage1_updates)
 
         task = Task(data, validation, settings, team)
+        if earlier and resume and resume.exists():
+            begun = replace(task, settings=earlier)
+            if read_tensors(resume)[0].get("fingerprint") == _fingerprint(begun):
+                task, settings = begun, earlier
         model, stages = _build(task, after_stage1)
         trainer = Trainer(model, settings, team, resume, _fingerprint(task), show, report)
         use_bfloat16(model, settings.bfloat16 and has_bfloat16(team.device))

@@ -37,6 +37,8 @@ class TrainSettings:
     """The size of the random subset of tracers in each window."""
     forecast_steps: int = 1
     """N_s."""
+    feedback_steps: int = 0
+    """Every fourth window starts from the model's own rollout of up to this many steps."""
     assimilation_steps: int = 300
     """N_l: the steps after which a stream of the filter starts again, somewhere else."""
     warm_up_steps: int = 4
@@ -61,6 +63,8 @@ class TrainSettings:
     """The share of the learning rate that a network's stage 2 uses."""
     stage2_transition: bool = True
     """Whether stage 2 changes F2 and G2. Without the exact gradient, a long one spoils them."""
+    sparse_transition: bool = False
+    """Whether the entries of a dense G2 that start at zero stay there."""
     bfloat16: bool = True
     """Whether the CNNs train in bfloat16, on hardware that has it."""
     validations: int = 10
@@ -69,7 +73,17 @@ class TrainSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        may_be_zero = ("_updates", "warm_up_steps", "seed", "noise", "_ae", "_u", "_z", "_da")
+        may_be_zero = (
+            "_updates",
+            "warm_up_steps",
+            "feedback_steps",
+            "seed",
+            "noise",
+            "_ae",
+            "_u",
+            "_z",
+            "_da",
+        )
         defaults = {f.name: f.default for f in (*fields(self), *fields(self.network))}
         for name, value in (asdict(self) | asdict(self.network)).items():
             if type(defaults[name]) not in (int, float):
@@ -83,16 +97,19 @@ class TrainSettings:
             raise InputError(f"sigma2 is {self.sigma2!r}: give a number, 'estimated' or 'trained'.")
         if self.optimiser not in ("adam", "muon"):
             raise InputError(f"optimiser is {self.optimiser!r}: use 'adam' or 'muon'.")
-        if self.assimilation_steps < max(self.gradient_steps, self.warm_up_steps + 1):
-            raise InputError(
-                "assimilation_steps must exceed warm_up_steps and be at least gradient_steps."
-            )
+        if self.assimilation_steps <= self.warm_up_steps:
+            raise InputError("assimilation_steps must exceed warm_up_steps.")
+        switches = {"capped": self.network.capped, "sparse_transition": self.sparse_transition}
+        for name, value in switches.items():
+            if not isinstance(value, int):
+                raise InputError(f"{name} is {value!r}: give true or false.")
 
 
 def _counts(*counts: int) -> tuple[Scenario, ...]:
     return tuple(Scenario(count) for count in counts)
 
 
+_SHIPPED_SIZES = NetworkSettings(width=96, encoder_depth=2, capped=True)
 PRESETS = {
     "paper": TrainSettings(
         network=NetworkSettings("paper", encoding="paper"),
@@ -115,9 +132,19 @@ PRESETS = {
         validation_steps=1000,
     ),
     "cpu": TrainSettings(
-        scenarios=_counts(64, 64, 64, 32, 64, 64, 64, 192),
+        network=_SHIPPED_SIZES,
+        stage1_updates=15_000,
+        stage2_updates=10_000,
+        uncertainty_updates=900,
+        gradient_steps=6,
+        streams=2,
+        scenarios=_counts(64, 64, 64, 32, 64, 64, 64, 64, 192, 64, 64, 64, 16, 64, 64, 64),
+        exact_gradient=True,
+        sigma2="trained",
+        learning_rate=3e-3,
         stage2_rate_share=0.4,
-        stage2_transition=False,
+        sparse_transition=True,
+        validation_steps=600,
     ),
     "tiny": TrainSettings(
         network=NetworkSettings(latent=384, width=32, depth=3, encoder_depth=1),
@@ -147,15 +174,33 @@ PRESETS = {
         ),
         learning_rate=2e-3,
     ),
-    "dnn-cnn": TrainSettings(model="dnn-cnn"),
+    "dnn-cnn": TrainSettings(
+        model="dnn-cnn",
+        network=_SHIPPED_SIZES,
+        stage1_updates=15_000,
+        feedback_steps=3,
+        learning_rate=3e-3,
+    ),
 }
 
+VERSION_1_PRESETS = PRESETS | {
+    "cpu": TrainSettings(
+        scenarios=_counts(64, 64, 64, 32, 64, 64, 64, 192),
+        stage2_rate_share=0.4,
+        stage2_transition=False,
+    ),
+    "dnn-cnn": TrainSettings(model="dnn-cnn"),
+}
+"""What the presets mean to unfinished training of format version 1, which must still resume."""
 
-def settings_for(preset: str, **changes: Any) -> TrainSettings:
+
+def settings_for(
+    preset: str, presets: dict[str, TrainSettings] = PRESETS, /, **changes: Any
+) -> TrainSettings:
     """A preset with some of its own settings, or its network's, changed."""
-    if preset not in PRESETS:
-        raise InputError(f"There is no preset {preset!r}: choose from {', '.join(PRESETS)}.")
-    base = PRESETS[preset]
+    if preset not in presets:
+        raise InputError(f"There is no preset {preset!r}: choose from {', '.join(presets)}.")
+    base = presets[preset]
     own = {f.name for f in fields(base)} - {"model", "network", "plus"}
     of_network = {f.name for f in fields(base.network)} - {"architecture", "position_noise"}
     of_plus = {f.name for f in fields(base.plus)} if base.model == "plus" else set()

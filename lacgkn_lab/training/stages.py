@@ -6,6 +6,7 @@ import torch
 
 from lacgkn_lab.filtering.linalg import symmetrised
 from lacgkn_lab.model.network import NetworkModel
+from lacgkn_lab.model.transition import DenseTransition
 from lacgkn_lab.training.data import Window
 from lacgkn_lab.training.loop import Losses, Stage
 from lacgkn_lab.training.losses import assimilation_loss, field_unit, forecast_losses, tracer_error
@@ -52,6 +53,9 @@ def network_stages(
     s = task.settings
     side = len(task.team.share(min(s.side_batch, s.batch)))
     learned = ("autoencoder.", "tracers.", "transition.")
+    if s.sparse_transition and isinstance(model.transition, DenseTransition):
+        pattern = model.transition.matrix.detach() != 0
+        model.transition.matrix.register_hook(pattern.mul)
 
     def weighted(window: Window, side: int) -> Losses:
         parts = forecast_losses(model, window, side)
@@ -70,7 +74,7 @@ def network_stages(
     past_warm_up = max(1 - s.warm_up_steps / groups[0].life, 1e-3)
 
     def losses2(update: int) -> Losses:
-        parts = weighted(task.batch(2, update, s.batch, model.scale), side)
+        parts = weighted(task.batch(2, update, model), side)
         da = assimilation_loss(model, next_steps(groups, update)[1], past_warm_up)
         return parts | {"da": da, "total": parts["total"] + s.lambda_da * da}
 
@@ -95,7 +99,7 @@ def network_stages(
             "stage 1",
             s.stage1_updates,
             parameters_of(model, *learned),
-            lambda update: weighted(task.batch(1, update, s.batch, model.scale), side),
+            lambda update: weighted(task.batch(1, update, model), side),
             validate1,
             finish=finish1,
         ),

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lacgkn_lab.filtering import adjoint
 from lacgkn_lab.filtering.filter import Gaussian, gain, predict_covariance
 from lacgkn_lab.model.assimilation import Evidence
 from lacgkn_lab.model.lacgkn import LaCGKN
 from lacgkn_lab.training.data import TrainingData
 from lacgkn_lab.training.settings import Scenario, TrainSettings
-from lacgkn_lab.training.team import Team
+from lacgkn_lab.training.team import Team, has_bfloat16
 
 BLACKOUT = 24
 """Steps with, and then without, observations in a scenario with blackouts."""
@@ -58,9 +59,9 @@ class Streams:
     ) -> None:
         self.model, self.data, self.scenario, self.settings = model, data, scenario, settings
         self.key, self.members, self.device = key, team.share(settings.streams), team.device
-        longest = max(len(run.psi) for run in data.runs) - 1
+        longest = min(max(len(run.psi) for run in data.runs) - 1, settings.assimilation_steps)
         self.stride = min(settings.gradient_steps, longest)
-        self.life = min(settings.assimilation_steps, longest) // self.stride * self.stride
+        self.life = longest // self.stride * self.stride
         self.carried: list[Tensor] = []
         """The means, the covariances and the memory, each with the streams first."""
 
@@ -94,7 +95,19 @@ class Streams:
         exact = torch.is_grad_enabled() and (
             settings.exact_gradient or settings.sigma2 == "trained"
         )
+        rough = torch.bfloat16 if settings.bfloat16 and has_bfloat16(self.device) else mean.dtype
 
+        def move(R: Tensor, G1: Tensor, Q1: Tensor, innovation: Tensor) -> tuple[Tensor, ...]:
+            """One stream's increment, and its covariance after the update and after the step."""
+            if exact:
+                increment, R = adjoint.update(R, G1, Q1, innovation, rough)
+                return increment, R, adjoint.predict(R, *dynamics[1:], rough)
+            with torch.no_grad():
+                update = gain(R, G1, Q1)
+                R = predict_covariance(update.covariance, *dynamics[1:])
+            return update.apply(innovation), update.covariance, R
+
+        covariances = covariance.unbind()
         for n in range(self.stride):
             known, start, end = known_steps(model, tracks[n], tracks[n + 1])
             F1, G1 = model.tracer_coefficients(memory, start, end)
@@ -102,13 +115,13 @@ class Streams:
             rows, Q1 = G1.flatten(1, 2), model.Q1.repeat(start.shape[1])
             predicted = (mean[:, None] @ rows.mT).view_as(F1)
             innovation = known * (model.tracers.observed(start, end) - F1) - predicted
-            with torch.set_grad_enabled(exact):
-                gains = [gain(R, H, Q1) for R, H in zip(covariance, rows, strict=True)]
-                after = torch.stack([each.covariance for each in gains])
-                covariance = torch.stack([predict_covariance(R, *dynamics[1:]) for R in after])
-            increment = torch.stack(
-                [each.apply(v) for each, v in zip(gains, innovation.flatten(1), strict=True)]
+            streams = zip(covariances, rows, innovation.flatten(1), strict=True)
+            increments, afters, covariances = zip(
+                *(move(R, H, Q1, v) for R, H, v in streams), strict=True
             )
+            increment = torch.stack(increments)
+            with torch.no_grad():  # the losses use covariances only as constants
+                after, covariance = torch.stack(afters), torch.stack(covariances)
             residual = innovation - (increment[:, None] @ rows.mT).view_as(F1)
             evidence = Evidence(start, end, residual, increment)
             mean, memory = model.advance(

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor, nn
 
+from lacgkn_lab.baselines.dnn_cnn import DnnCnn
 from lacgkn_lab.method import Options
 from lacgkn_lab.model.lacgkn import LaCGKN
+from lacgkn_lab.model.network import NetworkModel
 from lacgkn_lab.training.data import TrainingData, Window
 from lacgkn_lab.training.loop import Losses
 from lacgkn_lab.training.settings import Scenario, TrainSettings
@@ -41,17 +44,29 @@ class Task:
     def _on_device(self, window: Window) -> Window:
         return Window(*(part.to(self.team.device) for part in window))
 
-    def batch(self, stage: int, update: int, size: int, scale: Tensor) -> Window:
-        """This process's share of an update's windows, with noise on their fields."""
-        settings, windows = self.settings, []
-        noise = settings.field_noise * float(scale.square().mean().sqrt())
-        for index in self.team.share(size):
-            generator = seeded(settings.seed, stage, update, index)
-            psi, tracks = self.data.batch(
-                1, settings.forecast_steps + 1, settings.tracers, generator
-            )
+    def batch(self, stage: int, update: int, model: NetworkModel | DnnCnn) -> Window:
+        """This process's share of an update's windows, with noise on their fields.
+
+        With `feedback_steps`, every fourth window starts from the model's own forecast of its
+        first field. A net that has only seen true fields never learns to damp its own errors.
+        """
+        s, windows, fed = self.settings, [], {}
+        noise = s.field_noise * float(model.scale.square().mean().sqrt())
+        steps = s.feedback_steps and 1 + update % s.feedback_steps
+        for row, index in enumerate(self.team.share(s.batch)):
+            lead = steps if index % 4 == 3 else 0
+            generator = seeded(s.seed, stage, update, index)
+            psi, tracks = self.data.batch(1, lead + s.forecast_steps + 1, s.tracers, generator)
+            if lead:
+                fed[row] = psi[0, 0]
+            psi, tracks = psi[:, lead:], tracks[:, lead:]
             windows.append((psi + noise * torch.randn(psi.shape, generator=generator), tracks))
-        return self._on_device(Window(*(torch.cat(part) for part in zip(*windows, strict=True))))
+        window = self._on_device(Window(*(torch.cat(part) for part in zip(*windows, strict=True))))
+        if fed:
+            starts = torch.stack(list(fed.values())).to(window.psi)
+            rollout = model.rollout(starts, window.positions[list(fed), 0, :1].nan_to_num())
+            window.psi[list(fed), 0] = next(islice(rollout, steps - 1, None))[0]
+        return window
 
     def samples(self, data: TrainingData, count: int, length: int) -> Iterator[Window]:
         """About `count` windows, the same at every call, a few at a time."""

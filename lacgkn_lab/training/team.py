@@ -68,3 +68,9 @@ def assemble(device: str) -> Iterator[Team]:
         yield Team(where, dist.get_rank(), dist.get_world_size())
     finally:
         dist.destroy_process_group()
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported()
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
