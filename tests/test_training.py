@@ -142,6 +142,13 @@ def test_sigma2_is_set_estimated_or_trained(run, rank):
     assert (noise("trained") / estimated - 1).abs().max() > 1e-4
 
 
+def test_balanced_noise_is_trained_and_then_predicts_its_innovations(run):
+    model = short(run, "cpu", validation=run, validation_steps=80)
+    assert model.noise_balance != 0
+    frames = list(model.frames(training_data(run).window(0, 0, 80).positions[:, :16], Options()))
+    assert sum(frame.innovation for frame in frames[20:]) / 60 == pytest.approx(1, abs=0.01)
+
+
 def test_a_sparse_transition_keeps_its_zeros_and_trains_the_rest(run):
     start = short(run, "cpu", stage1_updates=0, stage2_updates=0).transition.matrix
     sparse, dense = (short(run, "cpu", sparse_transition=on).transition.matrix for on in (1, 0))
@@ -159,7 +166,12 @@ def test_the_exact_gradient_of_the_streams_is_the_slope_of_their_loss(run):
         *_, step = Streams(model, training_data(run), Scenario(16), settings, team, 0).advance(0)
         return (model.decode(step.belief.mean) - step.truth).square().mean()
 
-    for parameter in model.noise_gain, model.transition.matrix, model.tracers.gains:
+    for parameter in (
+        model.noise_gain,
+        model.noise_balance,
+        model.transition.matrix,
+        model.tracers.gains,
+    ):
         (gradient,) = torch.autograd.grad(loss(), parameter)
         step = 0.01 * gradient / gradient.norm()
         with torch.no_grad():

@@ -98,7 +98,7 @@ class FourierBasis(Basis):
         return angles @ self.waves.T.to(self.mean), turned
 
     def velocity(self, positions: Tensor, z: Tensor, gains: Tensor) -> Tensor:
-        """The sum (..., tracer, 2) of `velocities` with weights z (..., d), without forming them."""
+        """`velocities` summed with the weights z (..., d), but never formed: (..., tracer, 2)."""
         phase, turned = self._phases(positions)
         c = self._complex(z) * torch.view_as_complex(self.profiles)[:, 0] * gains
         flow = phase.sin() @ (c.real[..., None] * turned.T)

@@ -73,6 +73,8 @@ class NetworkModel(LaCGKN):
         self.uncertainty = UncertaintyNet(domain)
         self.noise_gain = nn.Parameter(torch.zeros(d))
         """The logarithm of a factor on each row of Sigma2, for when Sigma2 is trained."""
+        self.noise_balance = nn.Parameter(torch.zeros(()))
+        """The same for all rows at once, which training finds far sooner."""
         buffers = {
             "Q1": torch.ones(self.tracers.components),
             "Q2": torch.full((d,), 0.01),
@@ -94,8 +96,11 @@ class NetworkModel(LaCGKN):
     def decode(self, z: Tensor) -> Tensor:
         return self.autoencoder.decode(z) * self.water
 
+    def _noise_factors(self) -> Tensor:
+        return (self.noise_gain + self.noise_balance).exp()
+
     def dynamics(self) -> LatentDynamics:
-        gain = self.noise_gain.exp()
+        gain = self._noise_factors()
         factor = gain.square() if self.Q2.ndim == 1 else gain[:, None] * gain
         F2, G2 = self.transition()
         return LatentDynamics(F2, G2, factor * self.Q2)
@@ -136,7 +141,7 @@ class NetworkModel(LaCGKN):
             model.transition = LowRankTransition(self.latent, rank).requires_grad_(False)
         model.transition.set(F2 + lost @ self.get_buffer("latent_mean"), cut)
         # What the cut no longer predicts becomes noise.
-        root = lost * self.get_buffer("latent_variance").sqrt() / self.noise_gain.exp()[:, None]
+        root = lost * self.get_buffer("latent_variance").sqrt() / self._noise_factors()[:, None]
         if self.Q2.ndim == 1:
             model.Q2 = self.Q2 + root.square().sum(1)
         else:
@@ -147,7 +152,7 @@ class NetworkModel(LaCGKN):
         """Take the values of a `state_dict()`, in which Q2 may be a diagonal or a matrix."""
         if tensors["Q2"].shape == (self.latent, self.latent):
             self.Q2 = self.Q2.new_empty(tensors["Q2"].shape)
-        self.load_state_dict(tensors)
+        self.load_state_dict({"noise_balance": torch.zeros(())} | tensors)  # version 1 has none
 
     def record(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         basis = getattr(self.autoencoder, "basis", None)

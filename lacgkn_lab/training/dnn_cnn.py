@@ -10,9 +10,8 @@ from lacgkn_lab.training.task import Task, field_scale
 
 def dnn_cnn_stages(task: Task) -> tuple[DnnCnn, list[Stage]]:
     s, domain = task.settings, task.data.domain
-    model = DnnCnn(
-        domain, s.network.width, s.network.depth + s.network.encoder_depth, s.network.capped
-    )
+    depth = s.network.depth + s.network.encoder_depth
+    model = DnnCnn(domain, s.network.width, depth, s.network.capped, s.spectral_film)
     model.scale.copy_(field_scale(task.data))
     model.to(task.team.device)
 

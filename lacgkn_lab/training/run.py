@@ -16,7 +16,7 @@ from lacgkn_lab.training.data import TrainingData
 from lacgkn_lab.training.dnn_cnn import dnn_cnn_stages
 from lacgkn_lab.training.loop import Row, Stage, Trainer
 from lacgkn_lab.training.plus_stages import new_plus, plus_stages
-from lacgkn_lab.training.settings import TrainSettings
+from lacgkn_lab.training.settings import AFTER_VERSION_1, TrainSettings
 from lacgkn_lab.training.stages import network_stages
 from lacgkn_lab.training.task import Task
 from lacgkn_lab.training.team import assemble, has_bfloat16
@@ -36,8 +36,8 @@ def hold_out(data: TrainingData) -> tuple[TrainingData, TrainingData]:
 
 def _fingerprint(task: Task) -> str:
     settings = asdict(task.settings)
-    for held in settings, settings["network"]:  # leave out, while off, what version 1 lacks
-        for name in {"feedback_steps", "sparse_transition", "capped"} & held.keys():
+    for held in settings, settings["network"]:
+        for name in AFTER_VERSION_1 & held.keys():
             if not held[name]:
                 del held[name]
     digest = hashlib.sha256(repr((settings, task.data.domain)).encode())

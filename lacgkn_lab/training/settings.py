@@ -10,6 +10,15 @@ from lacgkn_lab.errors import InputError
 from lacgkn_lab.model.network import NetworkSettings
 from lacgkn_lab.model.plus import PlusSettings
 
+AFTER_VERSION_1 = {
+    "balance_noise",
+    "capped",
+    "feedback_steps",
+    "sparse_transition",
+    "spectral_film",
+}
+"""The settings that format version 1 lacks. Each is off by default."""
+
 
 class Scenario(NamedTuple):
     """The conditions of one group of training streams. Updates take the groups in turn."""
@@ -55,6 +64,8 @@ class TrainSettings:
     lambda_z: float = 0.002
     lambda_da: float = 1.0
     sigma2: float | Literal["estimated", "trained"] = "estimated"
+    balance_noise: bool = False
+    """Whether stage 2 also trains the ratio of Sigma2 to Sigma1, by the exact gradient."""
     field_noise: float = 0.015
     """Noise added to training fields, over their standard deviation: 0.01 on the benchmark."""
     optimiser: Literal["adam", "muon"] = "muon"
@@ -65,6 +76,8 @@ class TrainSettings:
     """Whether stage 2 changes F2 and G2. Without the exact gradient, a long one spoils them."""
     sparse_transition: bool = False
     """Whether the entries of a dense G2 that start at zero stay there."""
+    spectral_film: bool = False
+    """Whether the DNN + CNN's FiLM acts on Fourier coefficients: see `DnnCnn`."""
     bfloat16: bool = True
     """Whether the CNNs train in bfloat16, on hardware that has it."""
     validations: int = 10
@@ -86,6 +99,8 @@ class TrainSettings:
         )
         defaults = {f.name: f.default for f in (*fields(self), *fields(self.network))}
         for name, value in (asdict(self) | asdict(self.network)).items():
+            if name in AFTER_VERSION_1 and type(defaults[name]) is bool and value not in (0, 1):
+                raise InputError(f"{name} is {value!r}: give true or false.")
             if type(defaults[name]) not in (int, float):
                 continue
             whole = type(defaults[name]) is int
@@ -99,10 +114,11 @@ class TrainSettings:
             raise InputError(f"optimiser is {self.optimiser!r}: use 'adam' or 'muon'.")
         if self.assimilation_steps <= self.warm_up_steps:
             raise InputError("assimilation_steps must exceed warm_up_steps.")
-        switches = {"capped": self.network.capped, "sparse_transition": self.sparse_transition}
-        for name, value in switches.items():
-            if not isinstance(value, int):
-                raise InputError(f"{name} is {value!r}: give true or false.")
+
+    @property
+    def exact(self) -> bool:
+        """Whether stage 2 needs the gradient of the covariance."""
+        return self.exact_gradient or self.balance_noise or self.sigma2 == "trained"
 
 
 def _counts(*counts: int) -> tuple[Scenario, ...]:
@@ -141,6 +157,7 @@ PRESETS = {
         scenarios=_counts(64, 64, 64, 32, 64, 64, 64, 64, 192, 64, 64, 64, 16, 64, 64, 64),
         exact_gradient=True,
         sigma2="trained",
+        balance_noise=True,
         learning_rate=3e-3,
         stage2_rate_share=0.4,
         sparse_transition=True,
@@ -179,6 +196,7 @@ PRESETS = {
         network=_SHIPPED_SIZES,
         stage1_updates=15_000,
         feedback_steps=3,
+        spectral_film=True,
         learning_rate=3e-3,
     ),
 }

@@ -47,6 +47,16 @@ def estimate_noise(model: NetworkModel, task: Task) -> None:
         model.Q2 = symmetrised(correlation * deviation * deviation[:, None])
 
 
+def rescale_noise(model: NetworkModel, task: Task) -> None:
+    """Scale Sigma1 and Sigma2 alike, so that the innovations have the size that they predict.
+
+    The posterior mean depends only on their ratio, so L_DA leaves their common size open.
+    """
+    size = task.filter_scores(model)["innovation"]
+    if size > 0:
+        model.Q1, model.Q2 = size * model.Q1, size * model.Q2
+
+
 def network_stages(
     model: NetworkModel, task: Task, after_stage1: Callable[[], None]
 ) -> list[Stage]:
@@ -93,7 +103,7 @@ def network_stages(
         return {"total": torch.cat(misfits).mean()}
 
     refined = learned if s.stage2_transition else learned[:-1]
-    noise = ("noise_gain",) if s.sigma2 == "trained" else ()
+    noise = ("noise_gain",) * (s.sigma2 == "trained") + ("noise_balance",) * s.balance_noise
     return [
         Stage(
             "stage 1",
@@ -110,6 +120,7 @@ def network_stages(
             losses2,
             validate2,
             groups,
+            finish=lambda: rescale_noise(model, task) if s.balance_noise else None,
             rate_share=s.stage2_rate_share,
         ),
         Stage(

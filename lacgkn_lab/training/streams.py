@@ -92,9 +92,7 @@ class Streams:
         mean, covariance, *rest = self.carried
         memory = first and type(first)(*rest)
         dynamics = model.dynamics()
-        exact = torch.is_grad_enabled() and (
-            settings.exact_gradient or settings.sigma2 == "trained"
-        )
+        exact = torch.is_grad_enabled() and settings.exact
         rough = torch.bfloat16 if settings.bfloat16 and has_bfloat16(self.device) else mean.dtype
 
         def move(R: Tensor, G1: Tensor, Q1: Tensor, innovation: Tensor) -> tuple[Tensor, ...]:

@@ -81,19 +81,22 @@ class Task:
         return {name: float(torch.stack([row[name] for row in rows]).mean()) for name in rows[0]}
 
     def filter_scores(self, model: LaCGKN) -> dict[str, float]:
-        """The mean square error and the mean negative log likelihood along the validation run."""
+        """Means along the validation run: the square error, the negative log likelihood, and the
+        normalised square of the innovation."""
         psi, tracks = self._on_device(self.validation.window(0, 0, self.settings.validation_steps))
-        errors, surprises = [], []
+        errors, surprises, innovations = [], [], []
         frames = model.frames(tracks[:, : self.settings.tracers], Options())
         for truth, frame in zip(psi, frames, strict=True):
             wet = frame.spread > 0
             error, variance = (frame.mean - truth).square(), frame.spread[wet].square()
             errors.append(error.mean())
+            innovations.append(frame.innovation)
             surprises.append((error[wet] / variance + variance.log()).mean() / 2)
         skip = min(20, len(psi) // 3)
         return {
             "mse": float(torch.stack(errors[skip:]).mean()),
             "nll": float(torch.stack(surprises[skip:]).mean()),
+            "innovation": float(torch.tensor(innovations[skip:]).nanmean()),
         }
 
     def streams(self, model: LaCGKN, scenarios: Sequence[Scenario], stage: int) -> list[Streams]:
