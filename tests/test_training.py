@@ -142,9 +142,14 @@ def test_sigma2_is_set_estimated_or_trained(run, rank):
     assert (noise("trained") / estimated - 1).abs().max() > 1e-4
 
 
-def test_balanced_noise_is_trained_and_then_predicts_its_innovations(run):
-    model = short(run, "cpu", validation=run, validation_steps=80)
-    assert model.noise_balance != 0
+@pytest.mark.parametrize("rank", [None, 4])
+def test_the_balance_scales_g2_as_a_whole_and_the_noise_to_its_innovations(run, rank):
+    changes = {"validation": run, "validation_steps": 80, "stage2_transition": False, "rank": rank}
+    start, model = (short(run, "cpu", stage2_updates=n, **changes) for n in (0, 6))
+    before, after = (each.dynamics().G2.dense() for each in (start, model))
+    factor = after.norm() / before.norm()
+    assert abs(factor - 1) > 1e-5
+    torch.testing.assert_close(after, factor * before)
     frames = list(model.frames(training_data(run).window(0, 0, 80).positions[:, :16], Options()))
     assert sum(frame.innovation for frame in frames[20:]) / 60 == pytest.approx(1, abs=0.01)
 
@@ -168,7 +173,7 @@ def test_the_exact_gradient_of_the_streams_is_the_slope_of_their_loss(run):
 
     for parameter in (
         model.noise_gain,
-        model.noise_balance,
+        model.balance,
         model.transition.matrix,
         model.tracers.gains,
     ):

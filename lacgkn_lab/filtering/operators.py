@@ -25,6 +25,9 @@ class Dense(NamedTuple):
         """G2 R G2^T, for symmetric R."""
         return symmetric_product(self.times(covariance), self.matrix)
 
+    def scaled(self, factor: Tensor | float) -> "Dense":
+        return Dense(factor * self.matrix)
+
     def dense(self) -> Tensor:
         return self.matrix
 
@@ -58,6 +61,9 @@ class LowRank(NamedTuple):
         return symmetric_product(
             torch.cat([left, right], -1), torch.cat([right, left], -1), covariance, self.delta
         )
+
+    def scaled(self, factor: Tensor | float) -> "LowRank":
+        return self._replace(s=factor * self.s, delta=factor * self.delta)
 
     def dense(self) -> Tensor:
         return (self.U * self.s) @ self.V.mT + torch.diag(self.delta)

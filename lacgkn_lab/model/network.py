@@ -13,6 +13,7 @@ from lacgkn_lab.domain import Domain
 from lacgkn_lab.errors import InputError
 from lacgkn_lab.filtering.filter import Gaussian
 from lacgkn_lab.filtering.linalg import cholesky, symmetrised, times_transpose
+from lacgkn_lab.filtering.operators import Operator
 from lacgkn_lab.method import Options
 from lacgkn_lab.model.autoencoder import CircularAutoencoder, ResidualAutoencoder
 from lacgkn_lab.model.basis import Basis
@@ -73,8 +74,9 @@ class NetworkModel(LaCGKN):
         self.uncertainty = UncertaintyNet(domain)
         self.noise_gain = nn.Parameter(torch.zeros(d))
         """The logarithm of a factor on each row of Sigma2, for when Sigma2 is trained."""
-        self.noise_balance = nn.Parameter(torch.zeros(()))
-        """The same for all rows at once, which training finds far sooner."""
+        self.balance = nn.Parameter(torch.zeros(2))
+        """The logarithms of one factor on all of Sigma2 and one on all of G2. Entry by entry,
+        the gradient is too noisy to find them. They are zero except during stage 2."""
         buffers = {
             "Q1": torch.ones(self.tracers.components),
             "Q2": torch.full((d,), 0.01),
@@ -96,14 +98,15 @@ class NetworkModel(LaCGKN):
     def decode(self, z: Tensor) -> Tensor:
         return self.autoencoder.decode(z) * self.water
 
-    def _noise_factors(self) -> Tensor:
-        return (self.noise_gain + self.noise_balance).exp()
+    def latent_step(self) -> tuple[Tensor, Operator]:
+        """F2 and G2."""
+        F2, G2 = self.transition()
+        return F2, G2.scaled(self.balance[1].exp())
 
     def dynamics(self) -> LatentDynamics:
-        gain = self._noise_factors()
+        gain = (self.noise_gain + self.balance[0]).exp()
         factor = gain.square() if self.Q2.ndim == 1 else gain[:, None] * gain
-        F2, G2 = self.transition()
-        return LatentDynamics(F2, G2, factor * self.Q2)
+        return LatentDynamics(*self.latent_step(), factor * self.Q2)
 
     def prior(self) -> Gaussian:
         return Gaussian(self.first_mean, torch.diag(self.first_variance))
@@ -141,7 +144,7 @@ class NetworkModel(LaCGKN):
             model.transition = LowRankTransition(self.latent, rank).requires_grad_(False)
         model.transition.set(F2 + lost @ self.get_buffer("latent_mean"), cut)
         # What the cut no longer predicts becomes noise.
-        root = lost * self.get_buffer("latent_variance").sqrt() / self._noise_factors()[:, None]
+        root = lost * self.get_buffer("latent_variance").sqrt() / self.noise_gain.exp()[:, None]
         if self.Q2.ndim == 1:
             model.Q2 = self.Q2 + root.square().sum(1)
         else:
@@ -152,7 +155,7 @@ class NetworkModel(LaCGKN):
         """Take the values of a `state_dict()`, in which Q2 may be a diagonal or a matrix."""
         if tensors["Q2"].shape == (self.latent, self.latent):
             self.Q2 = self.Q2.new_empty(tensors["Q2"].shape)
-        self.load_state_dict({"noise_balance": torch.zeros(())} | tensors)  # version 1 has none
+        self.load_state_dict({"balance": torch.zeros(2)} | tensors)  # version 1 has none
 
     def record(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         basis = getattr(self.autoencoder, "basis", None)

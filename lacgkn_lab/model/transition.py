@@ -49,7 +49,8 @@ class LowRankTransition(nn.Module):
         return self.offset, LowRank(U, F.softplus(self.raw_s), V, self.delta)
 
     @torch.no_grad()
-    def set(self, F2: Tensor, G2: LowRank) -> None:
+    def set(self, F2: Tensor, G2: Operator) -> None:
+        G2 = G2 if isinstance(G2, LowRank) else truncate(G2, len(self.raw_s))
         self.offset.copy_(F2)
         self.raw_u.copy_(G2.U)
         self.raw_v.copy_(G2.V)
@@ -70,8 +71,7 @@ def truncate(G2: Operator, rank: int) -> LowRank:
         delta = G2.matrix.diagonal()
         U, s, Vt = torch.linalg.svd(G2.matrix - torch.diag(delta))
         cut = LowRank(U[:, :rank].contiguous(), s[:rank], Vt[:rank].T.contiguous(), delta.clone())
-    shrink = stabiliser(cut)
-    return cut._replace(s=shrink * cut.s, delta=shrink * cut.delta)
+    return cut.scaled(stabiliser(cut))
 
 
 def stabiliser(G2: Operator) -> float:

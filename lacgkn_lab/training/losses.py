@@ -43,7 +43,7 @@ def forecast_losses(model: NetworkModel, window: Window, side: int) -> dict[str,
     Only the first `side` windows of the batch serve L_AE and L_z.
     """
     psi, tracks = window
-    F2, G2 = model.transition()
+    F2, G2 = model.latent_step()
     encoded = model.encode(torch.cat([psi[:, 0], psi[:side, 1:].flatten(0, 1)]))
     path, positions, misses = [encoded[: len(psi)]], tracks[:, 0], []
     for n in range(psi.shape[1] - 1):

@@ -11,7 +11,7 @@ from lacgkn_lab.model.network import NetworkSettings
 from lacgkn_lab.model.plus import PlusSettings
 
 AFTER_VERSION_1 = {
-    "balance_noise",
+    "balance",
     "capped",
     "feedback_steps",
     "sparse_transition",
@@ -64,8 +64,8 @@ class TrainSettings:
     lambda_z: float = 0.002
     lambda_da: float = 1.0
     sigma2: float | Literal["estimated", "trained"] = "estimated"
-    balance_noise: bool = False
-    """Whether stage 2 also trains the ratio of Sigma2 to Sigma1, by the exact gradient."""
+    balance: bool = False
+    """Whether stage 2 trains one factor on all of Sigma2 and one on all of G2."""
     field_noise: float = 0.015
     """Noise added to training fields, over their standard deviation: 0.01 on the benchmark."""
     optimiser: Literal["adam", "muon"] = "muon"
@@ -118,7 +118,7 @@ class TrainSettings:
     @property
     def exact(self) -> bool:
         """Whether stage 2 needs the gradient of the covariance."""
-        return self.exact_gradient or self.balance_noise or self.sigma2 == "trained"
+        return self.exact_gradient or self.balance or self.sigma2 == "trained"
 
 
 def _counts(*counts: int) -> tuple[Scenario, ...]:
@@ -150,14 +150,14 @@ PRESETS = {
     "cpu": TrainSettings(
         network=_SHIPPED_SIZES,
         stage1_updates=15_000,
-        stage2_updates=10_000,
+        stage2_updates=9_000,
         uncertainty_updates=900,
         gradient_steps=6,
         streams=2,
         scenarios=_counts(64, 64, 64, 32, 64, 64, 64, 64, 192, 64, 64, 64, 16, 64, 64, 64),
         exact_gradient=True,
         sigma2="trained",
-        balance_noise=True,
+        balance=True,
         learning_rate=3e-3,
         stage2_rate_share=0.4,
         sparse_transition=True,

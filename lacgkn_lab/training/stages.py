@@ -47,11 +47,15 @@ def estimate_noise(model: NetworkModel, task: Task) -> None:
         model.Q2 = symmetrised(correlation * deviation * deviation[:, None])
 
 
-def rescale_noise(model: NetworkModel, task: Task) -> None:
-    """Scale Sigma1 and Sigma2 alike, so that the innovations have the size that they predict.
+def settle_balance(model: NetworkModel, task: Task) -> None:
+    """Move the two trained factors into G2 and Sigma2, and then find the size of the noises.
 
-    The posterior mean depends only on their ratio, so L_DA leaves their common size open.
+    The posterior mean depends only on the ratio of Sigma1 to Sigma2, so L_DA leaves their common
+    size open. It is set so that the innovations are as large as the filter predicts.
     """
+    model.transition.set(*model.latent_step())
+    model.Q2 = model.Q2 * (2 * model.balance[0]).exp()
+    model.balance.zero_()
     size = task.filter_scores(model)["innovation"]
     if size > 0:
         model.Q1, model.Q2 = size * model.Q1, size * model.Q2
@@ -103,7 +107,7 @@ def network_stages(
         return {"total": torch.cat(misfits).mean()}
 
     refined = learned if s.stage2_transition else learned[:-1]
-    noise = ("noise_gain",) * (s.sigma2 == "trained") + ("noise_balance",) * s.balance_noise
+    extra = ("noise_gain",) * (s.sigma2 == "trained") + ("balance",) * s.balance
     return [
         Stage(
             "stage 1",
@@ -116,11 +120,11 @@ def network_stages(
         Stage(
             "stage 2",
             s.stage2_updates,
-            parameters_of(model, *refined, *noise),
+            parameters_of(model, *refined, *extra),
             losses2,
             validate2,
             groups,
-            finish=lambda: rescale_noise(model, task) if s.balance_noise else None,
+            finish=lambda: settle_balance(model, task) if s.balance else None,
             rate_share=s.stage2_rate_share,
         ),
         Stage(
