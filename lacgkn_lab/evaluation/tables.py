@@ -145,7 +145,7 @@ def tuning_markdown(records: dict[str, Record]) -> str:
             row = {"label": LABELS[method], "tracers": count, "tried": len(tried)}
             chosen = {name: record["best"][count][name] for name in record["grid"]}
             row["rmse"] = next(trial["rmse"] for trial in tried if chosen.items() <= trial.items())
-            row["steps"] = record["steps"] - record["skip"]
+            row["steps"] = record.get("longer", {}).get(count, record["steps"]) - record["skip"]
             row["best"] = ", ".join(f"{k} {v:g}" for k, v in record["best"][count].items())
             rows.append(row)
     columns: Columns = {"Tracers": "{tracers}", "Chosen": "{best}", "Settings tried": "{tried}"}

@@ -43,12 +43,15 @@ class Search:
     """Settings that give this much spread are passed over."""
     shortlists: dict[int, list[tuple[Any, ...]]] = field(default_factory=dict)
     """For a count at which a search costs too much, the only settings to try."""
+    longer: dict[int, int] = field(default_factory=dict)
+    """For a count at which trouble builds up slowly, more steps."""
 
     def run(self, report: Callable[[dict[str, Any]], None]) -> None:
         """Search at each count, and `report` the whole record after each."""
         record: dict[str, Any] = {
             "checkpoint": checkpoint_hash(self.model),
             "steps": self.steps,
+            "longer": self.longer,
             "skip": self.skip,
             "grid": self.grid,
             "best": {},
@@ -63,10 +66,11 @@ class Search:
 
     def _at(self, tracers: int, start: Settings) -> tuple[Settings, list[Settings]]:
         tried: list[Settings] = []
+        steps = self.longer.get(tracers, self.steps)
 
         def cost(settings: Settings) -> float:
             try:
-                result = Trial(self.model, "validation", self.steps, tracers, settings).result()
+                result = Trial(self.model, "validation", steps, tracers, settings).result()
             except BlowUpError:
                 tried.append(settings | {"rmse": None, "spread": None})
                 return math.inf
@@ -94,8 +98,9 @@ SEARCHES = {
         widest=0.68,  # the climate's: beyond it, the inflation outruns the observations
         shortlists={
             256: [(1.05, 16), (1.05, 8), (1.05, 6)],
-            16: [(1.01, 16), (1.025, 16), (1.025, 24)],
+            16: [(1.01, 16), (1.0, 16), (1.025, 24)],
         },
+        longer={16: 330},
     ),
     "oi": Search(
         "oi",
