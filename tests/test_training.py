@@ -154,6 +154,17 @@ def test_the_balance_scales_g2_as_a_whole_and_the_noise_to_its_innovations(run, 
     assert sum(frame.innovation for frame in frames[20:]) / 60 == pytest.approx(1, abs=0.01)
 
 
+def test_each_stage_adds_the_losses_with_its_own_weights(run):
+    weights = {"lambda_ae": 2, "lambda_u": 3, "lambda_z": 5, "lambda_da": 7, "stage2_ae_cut": 0.75}
+    history = short(run, **weights).provenance["history"]
+    for stage, ae, da in ("stage 1", 2, 0), ("stage 2", 0.5, 7):
+        *_, row = (row for row in history if row["stage"] == stage)
+        for start in "", "validation_":
+            of = {name.removeprefix(start): v for name, v in row.items() if name.startswith(start)}
+            total = ae * of["ae"] + 3 * (of["flow"] + of["tracers"]) + 5 * of["z"]
+            assert of["total"] == pytest.approx(total + da * of.get("da", 0), rel=1e-5)
+
+
 def test_a_sparse_transition_keeps_its_zeros_and_trains_the_rest(run):
     start = short(run, "cpu", stage1_updates=0, stage2_updates=0).transition.matrix
     sparse, dense = (short(run, "cpu", sparse_transition=on).transition.matrix for on in (1, 0))
@@ -285,6 +296,7 @@ def test_a_killed_command_resumes_and_two_processes_agree_with_one(run, tmp_path
         ({"learning_rate": "fast"}, "learning_rate"),
         ({"sigma2": "guess"}, "sigma2"),
         ({"capped": "no"}, "true or false"),
+        ({"stage2_ae_cut": 2}, "from 0 to 1"),
         ({"device": "abacus"}, "not available"),
         ({"preset": "paper", "latent": 50}, "coarsened"),
         ({"learning_rate": 1e30}, "lower learning_rate"),

@@ -49,12 +49,14 @@ class Protocol:
     shortest: int = 300
     """For the other numbers of tracers."""
     counts: tuple[int, ...] = (8, 16, 32, 64, 128, 256, 512, 1024)
-    eakf_counts: tuple[int, ...] = (64, 256)
+    eakf_counts: tuple[int, ...] = (16, 64, 256)
     starts: int = 8
     endurance: int = 10_000
+    horizon: int = 500
+    """The length of a rollout."""
 
 
-QUICK = Protocol("shipped", 300, 120, 120, (16, 64, 256), (64,), starts=4, endurance=0)
+QUICK = Protocol("shipped", 300, 120, 120, (16, 64, 256), (64,), starts=4, endurance=0, horizon=100)
 
 
 @dataclass
@@ -129,10 +131,11 @@ def long_forecasts(protocol: Protocol) -> Outcome:
     models = "lacgkn", "lacgkn32", "spectral", "dnn-cnn"
     for model in outcome.available((*models, "persistence", "climatology")):
         for reencode in (True, False) if model in models[:2] else (True,):
-            result = rollouts(model, run, protocol.starts, LEADS[-1], reencode)
+            result = rollouts(model, run, protocol.starts, protocol.horizon, reencode)
             results[model, reencode] = result
             row = _named(model) | {"reencode": reencode, "starts": protocol.starts}
             row |= {f"lead_{lead}": result["rmse"][lead - 1] for lead in LEADS}
+            row |= {"horizon": protocol.horizon, "last": result["rmse"][-1]}
             outcome.rows.append(row | {"amplitude": result["amplitude"][-1]})
     truth = run.psi[[SKIP + lead for lead in SNAPSHOT_LEADS], 0].values
     outcome.figures["rollouts"] = figures.rollout_snapshots(truth, results)

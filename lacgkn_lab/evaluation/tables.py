@@ -68,12 +68,12 @@ _TABLES: dict[str, tuple[str, dict[str, Any]]] = {
         _METHOD | {"Tracer": _beside_paper("tracer")} | _LAYERS | _COST,
     ),
     "rollouts": (
-        "Two-layer RMSE by steps ahead, over {starts} starts. The last column is the size of the "
-        "forecast's eddies at the end, over the truth's.",
+        "Two-layer RMSE by steps ahead, over {starts} starts. The end is step {horizon}, and the "
+        "last column is the size of the forecast's eddies there, over the truth's.",
         _METHOD
         | {"Method": lambda row: row["label"] + ("" if row["reencode"] else ", latent only")}
         | {str(lead): _at_lead(f"lead_{lead}") for lead in (1, 5, 10, 20, 50, 100)}
-        | {"Eddies": _at_lead("amplitude")},
+        | {"End": _at_lead("last"), "Eddies": _at_lead("amplitude")},
     ),
     "assimilation": (
         _STEPS + ", from {tracers} tracers." + _PAPER,

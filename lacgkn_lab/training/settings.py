@@ -16,6 +16,7 @@ AFTER_VERSION_1 = {
     "feedback_steps",
     "sparse_transition",
     "spectral_film",
+    "stage2_ae_cut",
 }
 """The settings that format version 1 lacks. Each is off by default."""
 
@@ -63,6 +64,8 @@ class TrainSettings:
     lambda_u: float = 4.0
     lambda_z: float = 0.002
     lambda_da: float = 1.0
+    stage2_ae_cut: float = 0.0
+    """The share of lambda_ae that stage 2 gives up. L_AE pulls the encoder from forecasting."""
     sigma2: float | Literal["estimated", "trained"] = "estimated"
     balance: bool = False
     """Whether stage 2 trains one factor on all of Sigma2 and one on all of G2."""
@@ -86,17 +89,7 @@ class TrainSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        may_be_zero = (
-            "_updates",
-            "warm_up_steps",
-            "feedback_steps",
-            "seed",
-            "noise",
-            "_ae",
-            "_u",
-            "_z",
-            "_da",
-        )
+        may_be_zero = ("_updates", "warm_up_steps", "feedback_steps", "seed", "noise", "_cut")
         defaults = {f.name: f.default for f in (*fields(self), *fields(self.network))}
         for name, value in (asdict(self) | asdict(self.network)).items():
             if name in AFTER_VERSION_1 and type(defaults[name]) is bool and value not in (0, 1):
@@ -105,11 +98,14 @@ class TrainSettings:
                 continue
             whole = type(defaults[name]) is int
             valid = isinstance(value, int if whole else int | float) and math.isfinite(value)
-            if not valid or value < 0 or (value == 0 and not name.endswith(may_be_zero)):
+            optional = name.endswith(may_be_zero) or name.startswith("lambda_")
+            if not valid or value < 0 or (value == 0 and not optional):
                 raise InputError(f"{name} is {value!r}: give a positive {'whole ' * whole}number.")
         positive = isinstance(self.sigma2, int | float) and self.sigma2 > 0
         if not positive and self.sigma2 not in ("estimated", "trained"):
             raise InputError(f"sigma2 is {self.sigma2!r}: give a number, 'estimated' or 'trained'.")
+        if self.stage2_ae_cut > 1:
+            raise InputError(f"stage2_ae_cut is {self.stage2_ae_cut}: give a share from 0 to 1.")
         if self.optimiser not in ("adam", "muon"):
             raise InputError(f"optimiser is {self.optimiser!r}: use 'adam' or 'muon'.")
         if self.assimilation_steps <= self.warm_up_steps:
@@ -158,6 +154,8 @@ PRESETS = {
         exact_gradient=True,
         sigma2="trained",
         balance=True,
+        lambda_da=0.6,
+        stage2_ae_cut=0.8,
         learning_rate=3e-3,
         stage2_rate_share=0.4,
         sparse_transition=True,

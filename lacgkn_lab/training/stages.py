@@ -71,14 +71,15 @@ def network_stages(
         pattern = model.transition.matrix.detach() != 0
         model.transition.matrix.register_hook(pattern.mul)
 
-    def weighted(window: Window, side: int) -> Losses:
+    def weighted(window: Window, side: int, cut: float = 0.0) -> Losses:
         parts = forecast_losses(model, window, side)
         forecast = parts["flow"] + parts["tracers"]
-        total = s.lambda_ae * parts["ae"] + s.lambda_u * forecast + s.lambda_z * parts["z"]
+        autoencoder = (1 - cut) * s.lambda_ae * parts["ae"]
+        total = autoencoder + s.lambda_u * forecast + s.lambda_z * parts["z"]
         return parts | {"total": total}
 
-    def validate1() -> dict[str, float]:
-        return task.forecast_scores(lambda window: weighted(window, len(window.psi)))
+    def validate1(cut: float = 0.0) -> dict[str, float]:
+        return task.forecast_scores(lambda window: weighted(window, len(window.psi), cut))
 
     def finish1() -> None:
         estimate_noise(model, task)
@@ -88,12 +89,13 @@ def network_stages(
     past_warm_up = max(1 - s.warm_up_steps / groups[0].life, 1e-3)
 
     def losses2(update: int) -> Losses:
-        parts = weighted(task.batch(2, update, model), side)
+        parts = weighted(task.batch(2, update, model), side, s.stage2_ae_cut)
         da = assimilation_loss(model, next_steps(groups, update)[1], past_warm_up)
         return parts | {"da": da, "total": parts["total"] + s.lambda_da * da}
 
     def validate2() -> dict[str, float]:
-        scores, da = validate1(), task.filter_scores(model)["mse"] / float(field_unit(model))
+        scores = validate1(s.stage2_ae_cut)
+        da = task.filter_scores(model)["mse"] / float(field_unit(model))
         return scores | {"da": da, "total": scores["total"] + s.lambda_da * da}
 
     spread_groups = task.streams(model, SPREAD_SCENARIOS, 3)
