@@ -34,7 +34,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "exact_gradient": False,
         "sigma2": "estimated",
         "balance": False,
-        "lambda_da": 1.0,
+        "split_decoder": False,
         "stage2_ae_cut": 0.0,
         "learning_rate": 4e-3,
         "stage2_rate_share": 0.05,

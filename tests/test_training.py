@@ -165,6 +165,17 @@ def test_each_stage_adds_the_losses_with_its_own_weights(run):
             assert of["total"] == pytest.approx(total + da * of.get("da", 0), rel=1e-5)
 
 
+def test_with_a_split_decoder_the_filters_loss_leaves_the_forecasts_decoder_alone(run):
+    only_filter = {"lambda_ae": 0, "lambda_u": 0, "lambda_z": 0, "optimiser": "adam"}
+    start, model = (short(run, "cpu", stage2_updates=n, **only_filter) for n in (0, 6))
+    z = model.encode(training_data(run).window(0, 0, 3).psi)
+    z[:, -1] = torch.tensor([0, 0.5, 1])
+    before, after = start.decode(z), model.decode(z)
+    assert torch.equal(before[:2], after[:2])
+    assert not torch.equal(before[2], after[2])
+    torch.testing.assert_close(after, torch.stack([model.decode(each) for each in z]))
+
+
 def test_a_sparse_transition_keeps_its_zeros_and_trains_the_rest(run):
     start = short(run, "cpu", stage1_updates=0, stage2_updates=0).transition.matrix
     sparse, dense = (short(run, "cpu", sparse_transition=on).transition.matrix for on in (1, 0))

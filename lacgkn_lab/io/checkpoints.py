@@ -15,7 +15,7 @@ from lacgkn_lab.errors import InputError
 from lacgkn_lab.io.atomic import atomic_path
 
 FORMAT_VERSION = 2
-"""Version 1 lacks some settings and a tensor, whose defaults give its models unchanged."""
+"""Version 1 lacks some settings and tensors, whose defaults give its models unchanged."""
 _HEADER = "lacgkn_lab"
 _KINDS = {
     "spectral": ("lacgkn_lab.model.spectral", "SpectralModel"),

@@ -1,5 +1,6 @@
 """The two neural autoencoders: the paper's, and one that is quick to train on a CPU."""
 
+import copy
 import math
 
 import torch
@@ -66,8 +67,11 @@ class ResidualAutoencoder(nn.Module):
     """A linear basis, with a circular CNN that corrects each direction.
 
     The last latent coordinate is a clock. The encoder sets it to 0 and each latent step moves it
-    halfway to 1, so the one decoder can tell an exact encoding (0) from a one-step forecast (1/2)
+    halfway to 1, so the decoder can tell an exact encoding (0) from a one-step forecast (1/2)
     and from a filter's mean (1), and add the nonlinear evolution that each has missed.
+
+    After `split`, the decoder has a second set of weights for a clock near 1. The large errors of
+    a filter's mean otherwise drown the gradient of the forecast, and both end up worse.
     """
 
     def __init__(
@@ -78,8 +82,12 @@ class ResidualAutoencoder(nn.Module):
         domain, layers = basis.domain, basis.domain.layers
         self.encoder = GatedNet(domain, layers, layers, width, encoder_depth, capped=capped)
         self.decoder = GatedNet(domain, layers, layers, width, depth, context=3, capped=capped)
+        self.filter_decoder: GatedNet | None = None
         self.scale: Tensor
         self.register_buffer("scale", torch.ones(layers, 1, 1))
+
+    def split(self) -> None:
+        self.filter_decoder = copy.deepcopy(self.decoder)
 
     def encode(self, psi: Tensor) -> Tensor:
         anomaly = psi - self.basis.mean
@@ -90,5 +98,15 @@ class ResidualAutoencoder(nn.Module):
         anomaly = self.basis.synthesise(z[..., :-1])
         clock = z[..., -1, None, None, None]
         regime = 3 * torch.exp(-16 * (clock - z.new_tensor([0, 0.5, 1])).square())
-        correction = 0.3 * self.scale * self.decoder(anomaly / self.scale, regime)[0]
-        return self.basis.mean + anomaly + correction
+        correction = self._correction(anomaly / self.scale, regime, z[..., -1] > 0.8)
+        return self.basis.mean + anomaly + 0.3 * self.scale * correction
+
+    def _correction(self, fields: Tensor, regime: Tensor, late: Tensor) -> Tensor:
+        if self.filter_decoder is None or not late.any():
+            return self.decoder(fields, regime)[0]
+        if late.all():
+            return self.filter_decoder(fields, regime)[0]
+        correction = torch.empty_like(fields)
+        for rows, net in (~late, self.decoder), (late, self.filter_decoder):
+            correction[rows] = net(fields[rows], regime[rows])[0]
+        return correction

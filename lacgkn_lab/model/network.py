@@ -152,7 +152,10 @@ class NetworkModel(LaCGKN):
         return model
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        """Take the values of a `state_dict()`, in which Q2 may be a diagonal or a matrix."""
+        """Take the values of a `state_dict()`, whose Q2 may be a matrix and decoder split."""
+        split = any(name.startswith("autoencoder.filter_decoder.") for name in tensors)
+        if split and isinstance(self.autoencoder, ResidualAutoencoder):
+            self.autoencoder.split()
         if tensors["Q2"].shape == (self.latent, self.latent):
             self.Q2 = self.Q2.new_empty(tensors["Q2"].shape)
         self.load_state_dict({"balance": torch.zeros(2)} | tensors)  # version 1 has none

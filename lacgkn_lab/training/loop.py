@@ -29,7 +29,8 @@ Row = dict[str, Any]
 class Stage:
     name: str
     updates: int
-    parameters: dict[str, nn.Parameter]
+    parameters: dict[str, nn.Parameter] | Callable[[], dict[str, nn.Parameter]]
+    """A function, if an earlier stage adds some."""
     losses: Callable[[int], Losses]
     """The losses of an update, by name. The one called "total" is minimised."""
     validate: Callable[[], dict[str, float]]
@@ -95,10 +96,11 @@ class Trainer:
 
     def _train(self, stage: Stage) -> None:
         progress = self.progress
+        parameters = stage.parameters() if callable(stage.parameters) else stage.parameters
         self.model.requires_grad_(False)
-        for parameter in stage.parameters.values():
+        for parameter in parameters.values():
             parameter.requires_grad_(True)
-        optimiser = Optimiser(stage.parameters, self.settings, self.team, stage.rate_share)
+        optimiser = Optimiser(parameters, self.settings, self.team, stage.rate_share)
         optimiser.restore(_section(self._saved, "optimiser."))
         for streams in stage.streams:
             streams.restore(_section(self._saved, "streams."))
@@ -128,7 +130,7 @@ class Trainer:
                 bar.set_postfix(loss=f"{row['total']:.4g}", best=progress.best, refresh=False)
                 if check and (progress.best is None or row["validation_total"] < progress.best):
                     progress.best = row["validation_total"]
-                    best = {name: p.detach().clone() for name, p in stage.parameters.items()}
+                    best = {name: p.detach().clone() for name, p in parameters.items()}
                 if self.path is not None and (check or self._save_is_due()):
                     carried = {k: v for each in stage.streams for k, v in each.state().items()}
                     streams_state = self.team.merge(carried)
@@ -138,7 +140,7 @@ class Trainer:
                 if self.report is not None:
                     self.report(row)
         self.model.requires_grad_(False)
-        for name, parameter in stage.parameters.items():
+        for name, parameter in parameters.items():
             parameter.copy_(best[name])
             parameter.grad = None
 

@@ -16,6 +16,7 @@ AFTER_VERSION_1 = {
     "feedback_steps",
     "sparse_transition",
     "spectral_film",
+    "split_decoder",
     "stage2_ae_cut",
 }
 """The settings that format version 1 lacks. Each is off by default."""
@@ -79,6 +80,8 @@ class TrainSettings:
     """Whether stage 2 changes F2 and G2. Without the exact gradient, a long one spoils them."""
     sparse_transition: bool = False
     """Whether the entries of a dense G2 that start at zero stay there."""
+    split_decoder: bool = False
+    """Whether stage 2 gives the decoder a second set of weights, for the filter's mean."""
     spectral_film: bool = False
     """Whether the DNN + CNN's FiLM acts on Fourier coefficients: see `DnnCnn`."""
     bfloat16: bool = True
@@ -146,7 +149,7 @@ PRESETS = {
     "cpu": TrainSettings(
         network=_SHIPPED_SIZES,
         stage1_updates=15_000,
-        stage2_updates=9_000,
+        stage2_updates=7_000,
         uncertainty_updates=900,
         gradient_steps=6,
         streams=2,
@@ -154,7 +157,7 @@ PRESETS = {
         exact_gradient=True,
         sigma2="trained",
         balance=True,
-        lambda_da=0.6,
+        split_decoder=True,
         stage2_ae_cut=0.8,
         learning_rate=3e-3,
         stage2_rate_share=0.4,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 
 from lacgkn_lab.filtering.linalg import symmetrised
+from lacgkn_lab.model.autoencoder import ResidualAutoencoder
 from lacgkn_lab.model.network import NetworkModel
 from lacgkn_lab.model.transition import DenseTransition
 from lacgkn_lab.training.data import Window
@@ -84,6 +85,8 @@ def network_stages(
     def finish1() -> None:
         estimate_noise(model, task)
         after_stage1()
+        if s.split_decoder and isinstance(model.autoencoder, ResidualAutoencoder):
+            model.autoencoder.split()
 
     groups = task.streams(model, s.scenarios, 2)
     past_warm_up = max(1 - s.warm_up_steps / groups[0].life, 1e-3)
@@ -122,7 +125,7 @@ def network_stages(
         Stage(
             "stage 2",
             s.stage2_updates,
-            parameters_of(model, *refined, *extra),
+            lambda: parameters_of(model, *refined, *extra),
             losses2,
             validate2,
             groups,
