@@ -55,6 +55,12 @@ def run():
     return coarse.load().drop_encoding().assign_attrs(domain=json.dumps(domain.to_json()))
 
 
+@pytest.fixture
+def undamped(monkeypatch):
+    """Leave G2 as training made it. On so short a run it has growing modes."""
+    monkeypatch.setattr("lacgkn_lab.training.stages.stabilised", lambda G2: G2)
+
+
 def short(run, preset="tiny", **changes):
     return train(run, preset=preset, progress=False, **SHORT | changes)
 
@@ -143,7 +149,7 @@ def test_sigma2_is_set_estimated_or_trained(run, rank):
 
 
 @pytest.mark.parametrize("rank", [None, 4])
-def test_the_balance_scales_g2_as_a_whole_and_the_noise_to_its_innovations(run, rank):
+def test_the_balance_scales_g2_as_a_whole_and_the_noise_to_its_innovations(run, rank, undamped):
     changes = {"validation": run, "validation_steps": 80, "stage2_transition": False, "rank": rank}
     start, model = (short(run, "cpu", stage2_updates=n, **changes) for n in (0, 6))
     before, after = (each.dynamics().G2.dense() for each in (start, model))
@@ -176,7 +182,15 @@ def test_with_a_split_decoder_the_filters_loss_leaves_the_forecasts_decoder_alon
     torch.testing.assert_close(after, torch.stack([model.decode(each) for each in z]))
 
 
-def test_a_sparse_transition_keeps_its_zeros_and_trains_the_rest(run):
+@pytest.mark.parametrize("rank", [None, 4])
+def test_a_network_is_saved_without_growing_modes(run, tmp_path, rank):
+    short(run, "cpu", rank=rank, learning_rate=1.0, output=tmp_path / "model")
+    for name in "model-stage1", "model":
+        G2 = load_model(tmp_path / name).dynamics().G2
+        assert torch.linalg.eigvals(G2.dense()).abs().max() < 1
+
+
+def test_a_sparse_transition_keeps_its_zeros_and_trains_the_rest(run, undamped):
     start = short(run, "cpu", stage1_updates=0, stage2_updates=0).transition.matrix
     sparse, dense = (short(run, "cpu", sparse_transition=on).transition.matrix for on in (1, 0))
     assert (start == 0).any()
@@ -235,7 +249,9 @@ def test_checkpoints_of_version_1_give_what_they_gave(run, name):
         torch.testing.assert_close(value, saved[f"{name}.{key}"], atol=1e-4, rtol=0)
 
 
-def test_unfinished_training_of_version_1_resumes_with_the_preset_of_its_day(run, tmp_path):
+def test_unfinished_training_of_version_1_resumes_with_the_preset_of_its_day(
+    run, tmp_path, undamped
+):
     def interrupt(row):
         if row["stage"] == "uncertainty":
             raise KeyboardInterrupt

@@ -77,3 +77,14 @@ def truncate(G2: Operator, rank: int) -> LowRank:
 def stabiliser(G2: Operator) -> float:
     """The factor, at most 1, that brings the spectral radius of G2 down to MAX_RADIUS."""
     return MAX_RADIUS / max(radius_bound(G2.dense()), MAX_RADIUS)
+
+
+def stabilised(G2: Operator) -> Operator:
+    """G2 itself if it is stable. Otherwise a dense G2 has just its growing modes damped, and a
+    low-rank one, which must keep its form, is scaled back."""
+    if isinstance(G2, Dense) and stabiliser(G2) < 1:
+        values, vectors = torch.linalg.eig(G2.matrix.cpu().double())
+        excess = values * (1 - 0.99 / values.abs()).clamp_min(0)
+        surplus = (vectors * excess) @ torch.linalg.pinv(vectors)
+        G2 = Dense(G2.matrix - surplus.real.to(G2.matrix))
+    return G2.scaled(stabiliser(G2))

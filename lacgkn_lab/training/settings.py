@@ -79,7 +79,7 @@ class TrainSettings:
     stage2_transition: bool = True
     """Whether stage 2 changes F2 and G2. Without the exact gradient, a long one spoils them."""
     sparse_transition: bool = False
-    """Whether the entries of a dense G2 that start at zero stay there."""
+    """Whether the entries of a dense G2 that start at zero are left out of training."""
     split_decoder: bool = False
     """Whether stage 2 gives the decoder a second set of weights, for the filter's mean."""
     spectral_film: bool = False

@@ -1,5 +1,6 @@
 """The paper's Algorithm 1: stage 1, the noise levels, stage 2, and the uncertainty net."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -7,7 +8,7 @@ import torch
 from lacgkn_lab.filtering.linalg import symmetrised
 from lacgkn_lab.model.autoencoder import ResidualAutoencoder
 from lacgkn_lab.model.network import NetworkModel
-from lacgkn_lab.model.transition import DenseTransition
+from lacgkn_lab.model.transition import DenseTransition, stabilised
 from lacgkn_lab.training.data import Window
 from lacgkn_lab.training.loop import Losses, Stage
 from lacgkn_lab.training.losses import assimilation_loss, field_unit, forecast_losses, tracer_error
@@ -48,6 +49,13 @@ def estimate_noise(model: NetworkModel, task: Task) -> None:
         model.Q2 = symmetrised(correlation * deviation * deviation[:, None])
 
 
+def stabilise(model: NetworkModel) -> None:
+    """No loss looks far enough ahead to see a mode of G2 that grows, but a long gap does."""
+    if model.settings.architecture == "residual":
+        F2, G2 = model.transition()
+        model.transition.set(F2, stabilised(G2))
+
+
 def settle_balance(model: NetworkModel, task: Task) -> None:
     """Move the two trained factors into G2 and Sigma2, and then find the size of the noises.
 
@@ -57,6 +65,7 @@ def settle_balance(model: NetworkModel, task: Task) -> None:
     model.transition.set(*model.latent_step())
     model.Q2 = model.Q2 * (2 * model.balance[0]).exp()
     model.balance.zero_()
+    stabilise(model)
     size = task.filter_scores(model)["innovation"]
     if size > 0:
         model.Q1, model.Q2 = size * model.Q1, size * model.Q2
@@ -84,7 +93,11 @@ def network_stages(
 
     def finish1() -> None:
         estimate_noise(model, task)
+        trained = copy.deepcopy(model.transition.state_dict())
+        stabilise(model)
         after_stage1()
+        if s.stage2_transition:  # stage 2 finds its own damping
+            model.transition.load_state_dict(trained)
         if s.split_decoder and isinstance(model.autoencoder, ResidualAutoencoder):
             model.autoencoder.split()
 
@@ -129,7 +142,7 @@ def network_stages(
             losses2,
             validate2,
             groups,
-            finish=lambda: settle_balance(model, task) if s.balance else None,
+            finish=lambda: settle_balance(model, task) if s.balance else stabilise(model),
             rate_share=s.stage2_rate_share,
         ),
         Stage(
