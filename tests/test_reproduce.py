@@ -1,5 +1,6 @@
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from lacgkn_lab.errors import InputError
 from lacgkn_lab.evaluation import parts, trials
 from lacgkn_lab.evaluation.reproduce import Destination, reproduce, stale
 from lacgkn_lab.evaluation.results import read_record, saved_fields, saved_folder, saved_table
-from lacgkn_lab.evaluation.tables import between_markers
+from lacgkn_lab.evaluation.tables import between_markers, markdown
 from lacgkn_lab.evaluation.trials import Trial
 from lacgkn_lab.evaluation.tuning import SEARCHES, descend
 from lacgkn_lab.io.shipped import resource
@@ -122,3 +123,9 @@ def test_saved_fields_agree_with_the_saved_table_and_the_shipped_run():
     assert overall == pytest.approx(table.rmse[fields.model.values].values, abs=1e-4)
     with pytest.raises(InputError, match="classics"):
         saved_table("classic")
+
+
+def test_a_record_of_rollouts_that_names_no_horizon_ends_at_step_100():
+    table = markdown("rollouts", read_record(Path(__file__).parent / "version_1", "rollouts"))
+    assert "The end is step 100" in table
+    assert "| 0.924 | 0.927 | 0.927 | 0.968 |" in table

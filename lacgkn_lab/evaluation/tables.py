@@ -132,6 +132,8 @@ def markdown(part: str, record: Record) -> str:
     """The caption, table and notes of one part."""
     caption, columns = _TABLES[part]
     rows = record["rows"]
+    if part == "rollouts":  # a record that names no horizon ends at step 100
+        rows = [{"horizon": 100, "last": row.get("lead_100", 1e9)} | row for row in rows]
     table = [caption.format(**rows[0]), _table(columns, rows)] if rows else []
     return "\n\n".join(table + record["notes"])
 
