@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from lacgkn_lab import load_model, load_run
 from lacgkn_lab.domain import Domain
 from lacgkn_lab.filtering.filter import Coefficients, filter_step
+from lacgkn_lab.filtering.operators import Dense
 from lacgkn_lab.io.checkpoints import load_checkpoint, save_checkpoint
 from lacgkn_lab.method import Options
 from lacgkn_lab.model.autoencoder import CircularAutoencoder
@@ -17,7 +18,7 @@ from lacgkn_lab.model.encoding import embed, fourier_features, unembed
 from lacgkn_lab.model.gated import GatedNet, Stencil
 from lacgkn_lab.model.network import NetworkModel, NetworkSettings
 from lacgkn_lab.model.spectral import SpectralModel
-from lacgkn_lab.model.transition import LowRankTransition
+from lacgkn_lab.model.transition import LowRankTransition, stabilised
 
 SMALL = Domain(nx=16, ny=16, spacing=(math.pi / 8, math.pi / 8))
 
@@ -107,6 +108,37 @@ def test_the_short_cut_for_tracer_forecasts_is_f1_plus_g1_z():
     start, z = 2 * math.pi * torch.rand(3, 7, 2), torch.randn(3, 128)
     F1, G1 = tracers(start)
     torch.testing.assert_close(tracers.forecast(start, z), F1 + torch.einsum("btcd,bd->btc", G1, z))
+
+
+def test_stabilising_damps_the_growing_modes_and_leaves_the_others():
+    modes = torch.eye(4) + 0.2 * torch.randn(4, 4)
+
+    def with_growth(rate):
+        turn = rate * torch.tensor([[0.6, -0.8], [0.8, 0.6]])
+        return (
+            modes @ torch.block_diag(turn, torch.diag(torch.tensor([0.9, 0.5]))) @ modes.inverse()
+        )
+
+    torch.testing.assert_close(stabilised(Dense(with_growth(1.2))).matrix, with_growth(0.99))
+    assert torch.equal(stabilised(Dense(with_growth(0.7))).matrix, with_growth(0.7))
+
+
+@pytest.mark.parametrize("name", ["lacgkn", "lacgkn-stage1", "lacgkn8", "lacgkn32"])
+def test_no_latent_mode_of_a_shipped_network_grows(name):
+    model = load_model(name)
+    G2, z = model.dynamics().G2, torch.randn(model.latent)
+    start = z.norm()
+    for _ in range(600):
+        z = G2.apply(z)
+    assert z.norm() < 0.1 * start
+
+
+@pytest.mark.parametrize("name", ["lacgkn", "lacgkn32", "dnn-cnn"])
+def test_long_rollouts_keep_their_eddies_and_stay_bounded(name, tracks):
+    truth = torch.tensor(load_run("test", 40).psi.values)
+    psi, _ = next(islice(load_model(name).rollout(truth[::20], tracks[::20, :1]), 149, None))
+    assert 0.7 < psi.std() / truth.std() < 1.3
+    assert psi.abs().max() < 1.5 * truth.abs().max()
 
 
 def test_low_rank_factors_are_orthonormal_and_positive():

@@ -29,8 +29,8 @@ def forecast(start: Any, model: Any = None, *, steps: int = 1, reencode: bool = 
     `x` and `y` (time, tracer) if `start` holds tracks under those names.
 
     `model` is a model, a name or a path, as for `load_model`; by default "lacgkn". "lacgkn32" and
-    "dnn-cnn" are more accurate at first, but can blow up after 50 steps. With `reencode`, as in the
-    paper, each step is decoded and encoded again; without, the forecast stays in the latent space.
+    "dnn-cnn" are more accurate. With `reencode`, as in the paper, each step is decoded and encoded
+    again; without, the forecast stays in the latent space.
     """
     steps = whole_number("steps", steps, 1, 2**31)
     method = load_model(DEFAULT_FORECASTER if model is None else model)
