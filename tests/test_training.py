@@ -1,7 +1,6 @@
 """Algorithm 1 on a small flow: it learns, selects, resumes exactly and scales out."""
 
 import json
-import math
 import os
 import shutil
 import subprocess
@@ -13,9 +12,9 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file
+from short_training import SHORT, assert_same, coarse_run, short
 
 from lacgkn_lab import LabError, assimilate, load_model, load_run, score, train
-from lacgkn_lab.domain import Domain
 from lacgkn_lab.io.fields import training_data
 from lacgkn_lab.method import Options
 from lacgkn_lab.training.loop import Stage, Trainer
@@ -25,48 +24,19 @@ from lacgkn_lab.training.streams import Streams, seeded
 from lacgkn_lab.training.task import Task
 from lacgkn_lab.training.team import Team
 
-SHORT = {
-    "latent": 32,
-    "width": 8,
-    "depth": 1,
-    "stage1_updates": 6,
-    "stage2_updates": 6,
-    "uncertainty_updates": 2,
-    "batch": 4,
-    "side_batch": 2,
-    "streams": 2,
-    "tracers": 16,
-    "assimilation_steps": 8,
-    "warm_up_steps": 1,
-    "gradient_steps": 2,
-    "validations": 2,
-    "validation_steps": 9,
-    "bfloat16": False,
-}
 VERSION_1 = Path(__file__).parent / "version_1"
 """What commit 49ef825 saved from `short`, and what its models then made of `run`."""
 
 
 @pytest.fixture(scope="module")
 def run():
-    """The shipped training run on a 16 by 16 grid."""
-    coarse = load_run("train", 80).isel(x=slice(0, None, 4), y=slice(0, None, 4), tracer=slice(32))
-    domain = Domain(nx=16, ny=16, spacing=(math.pi / 8, math.pi / 8))
-    return coarse.load().drop_encoding().assign_attrs(domain=json.dumps(domain.to_json()))
+    return coarse_run()
 
 
 @pytest.fixture
 def undamped(monkeypatch):
     """Leave G2 as training made it. On so short a run it has growing modes."""
     monkeypatch.setattr("lacgkn_lab.training.stages.stabilised", lambda G2: G2)
-
-
-def short(run, preset="tiny", **changes):
-    return train(run, preset=preset, progress=False, **SHORT | changes)
-
-
-def assert_same(a, b, tolerance=0.0):
-    torch.testing.assert_close(a.record()[1], b.record()[1], atol=tolerance, rtol=tolerance)
 
 
 def command(path, output, **changes):
@@ -325,6 +295,9 @@ def test_a_killed_command_resumes_and_two_processes_agree_with_one(run, tmp_path
         ({"capped": "no"}, "true or false"),
         ({"stage2_ae_cut": 2}, "from 0 to 1"),
         ({"device": "abacus"}, "not available"),
+        ({"device": "cpu:first"}, "not available"),
+        ({"device": "cuda:99"}, "not available"),
+        ({"device": None}, "not available"),
         ({"preset": "paper", "latent": 50}, "coarsened"),
         ({"learning_rate": 1e30}, "lower learning_rate"),
     ],

@@ -44,14 +44,17 @@ class Team:
         return {name: value for part in parts for name, value in part.items()}
 
 
-def find_device(name: str) -> torch.device:
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
-    usable = [kind for kind, there in present.items() if there] + ["cpu"]
-    name = usable[0] if name == "auto" else name
-    if name.partition(":")[0] not in usable:
-        raise InputError(f"The device {name!r} is not available here: use {' or '.join(usable)}.")
+def find_device(name: str | torch.device) -> torch.device:
+    cards = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    counts = {"cuda": cards, "mps": torch.mps.device_count(), "cpu": 1}
+    usable = [kind for kind, count in counts.items() if count]
+    name = usable[0] if name == "auto" else str(name)
     if name == "cuda":
         name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    numbered = [f"{kind}:{index}" for kind in usable for index in range(counts[kind])]
+    if name not in usable + numbered:
+        choices = " or ".join(numbered[:-1] + ["cpu"])
+        raise InputError(f"The device {name!r} is not available here: use {choices}.")
     return torch.device(name)
 
 
