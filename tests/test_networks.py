@@ -44,10 +44,14 @@ def last(model, tracks, **options):
     return list(model.frames(tracks, Options(**options)))[-1]
 
 
-def test_the_paper_preset_has_the_papers_parameter_count():
-    model = paper_model(Domain(), 512)
-    parts = model.autoencoder, model.tracers, model.transition
-    assert sum(p.numel() for part in parts for p in part.parameters()) == 1_021_512
+def test_the_paper_presets_parameter_counts_against_the_papers():
+    def count(latent, rank):
+        model = paper_model(Domain(), latent, rank)
+        parts = model.autoencoder, model.tracers, model.transition
+        return sum(p.numel() for part in parts for p in part.parameters())
+
+    assert count(512, None) == 1_021_512
+    assert count(2048, 64) / 927_932 == pytest.approx(1.2, abs=0.005)  # as docs/paper.md says
 
 
 def test_the_embedding_inverts_and_only_the_papers_encoding_has_a_seam():
