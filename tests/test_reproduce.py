@@ -13,7 +13,7 @@ from lacgkn_lab.evaluation.reproduce import Destination, reproduce, stale
 from lacgkn_lab.evaluation.results import read_record, saved_fields, saved_folder, saved_table
 from lacgkn_lab.evaluation.tables import between_markers, markdown
 from lacgkn_lab.evaluation.trials import Trial
-from lacgkn_lab.evaluation.tuning import SEARCHES, descend
+from lacgkn_lab.evaluation.tuning import SEARCHES, descend, follow_valley
 from lacgkn_lab.io.shipped import resource
 
 
@@ -93,6 +93,15 @@ def test_the_search_finds_the_bottom_of_a_bowl():
     grid = {"a": range(9), "b": range(9)}
     best = descend(grid, {"a": 4, "b": 4}, lambda s: (s["a"] - 7) ** 2 + (s["b"] - 1) ** 2)
     assert best == {"a": 7, "b": 1}
+
+
+def test_a_slanting_valley_stops_the_plain_search_and_is_followed_to_its_bottom():
+    def cost(s):
+        return 20 * (s["a"] - s["b"]) ** 2 + (s["b"] - 1) ** 2
+
+    grid, start = {"a": range(9), "b": range(9)}, {"a": 5, "b": 5}
+    assert descend(grid, start, cost) == start
+    assert follow_valley(grid, start, cost) == {"a": 1, "b": 1}
 
 
 @pytest.mark.parametrize("method", SEARCHES)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from lacgkn_lab.api.models import load_model
@@ -30,6 +31,24 @@ def descend(
     return best
 
 
+def follow_valley(
+    grid: dict[str, Sequence[Any]], start: Settings, cost: Callable[[Settings], float]
+) -> Settings:
+    """Descend along the last setting, and tune the others again at each of its values.
+
+    A shorter radius wants less inflation, so a search that moves one at a time stalls.
+    """
+    *others, last = grid
+    found: dict[Any, Settings] = {}
+
+    def least_cost(settings: Settings) -> float:
+        near = min(found.values(), key=cost, default=start) | {last: settings[last]}
+        found[near[last]] = descend({name: grid[name] for name in others}, near, cost)
+        return cost(found[near[last]])
+
+    return found[descend({last: grid[last]}, start, least_cost)[last]]
+
+
 @dataclass(frozen=True)
 class Search:
     model: str
@@ -41,8 +60,9 @@ class Search:
     skip: int
     widest: float = math.inf
     """Settings that give this much spread are passed over."""
-    shortlists: dict[int, list[tuple[Any, ...]]] = field(default_factory=dict)
-    """For a count at which a search costs too much, the only settings to try."""
+    walk: Callable[..., Settings] = descend
+    starts: dict[int, Settings] = field(default_factory=dict)
+    """For a count whose best settings lie far from its neighbour's, where to start instead."""
     longer: dict[int, int] = field(default_factory=dict)
     """For a count at which trouble builds up slowly, more steps."""
 
@@ -59,7 +79,7 @@ class Search:
         }
         for count in self.counts:
             nearest = min(record["best"], key=lambda n: abs(math.log(n / count)), default=None)
-            start = record["best"].get(nearest, self.start)
+            start = self.starts.get(count, record["best"].get(nearest, self.start))
             start = {name: start[name] for name in self.grid}
             record["best"][count], record["tried"][count] = self._at(count, start)
             report(record)
@@ -68,7 +88,9 @@ class Search:
         tried: list[Settings] = []
         steps = self.longer.get(tracers, self.steps)
 
-        def cost(settings: Settings) -> float:
+        @cache
+        def cost(*values: Any) -> float:
+            settings = dict(zip(self.grid, values, strict=True))
             try:
                 result = Trial(self.model, "validation", steps, tracers, settings).result()
             except BlowUpError:
@@ -78,8 +100,7 @@ class Search:
             tried.append(settings | {k: round(float(scores[k]), 4) for k in ("rmse", "spread")})
             return float(scores["rmse"]) if scores["spread"] < self.widest else math.inf
 
-        listed = [dict(zip(self.grid, v, strict=True)) for v in self.shortlists.get(tracers, [])]
-        best = min(listed, key=cost) if listed else descend(self.grid, start, cost)
+        best = self.walk(self.grid, start, lambda chosen: cost(*map(chosen.get, self.grid)))
         if self.model == "spectral":  # this factor leaves the mean alone, so it needs no search
             scores = next(trial for trial in tried if best.items() <= trial.items())
             factor = load_model(self.model).settings.spread_factor
@@ -90,16 +111,17 @@ class Search:
 SEARCHES = {
     "eakf": Search(
         "eakf",
-        {"inflation": (1.0, 1.025, 1.05, 1.1, 1.15, 1.2), "radius": (6, 8, 12, 16, 24, 32)},
+        {
+            "inflation": (1.14, 1.1, 1.07, 1.05, 1.035, 1.025, 1.015, 1.007, 1.0),
+            "radius": (32, 24, 20, 16, 12, 10, 8, 6),
+        },
         {"inflation": 1.025, "radius": 16},
         counts=(64, 256, 16),
-        steps=80,
-        skip=30,
+        steps=200,
+        skip=50,
         widest=0.68,  # the climate's: beyond it, the inflation outruns the observations
-        shortlists={
-            256: [(1.05, 16), (1.05, 8), (1.05, 6)],
-            16: [(1.01, 16), (1.0, 16), (1.025, 24)],
-        },
+        walk=follow_valley,
+        starts={256: {"inflation": 1.05, "radius": 10}, 16: {"inflation": 1.007, "radius": 16}},
         longer={16: 330},
     ),
     "oi": Search(
@@ -109,11 +131,12 @@ SEARCHES = {
         counts=(64,),
         steps=200,
         skip=50,
+        walk=follow_valley,
     ),
     "spectral": Search(
         "spectral",
         {
-            "noise_factor": (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0),
+            "noise_factor": (0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0),
             "path": (0.0, 0.5, 1.0),
             "latent": (512, 768, 1024),
         },
