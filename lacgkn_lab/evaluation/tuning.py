@@ -42,9 +42,10 @@ def follow_valley(
     found: dict[Any, Settings] = {}
 
     def least_cost(settings: Settings) -> float:
-        near = min(found.values(), key=cost, default=start) | {last: settings[last]}
-        found[near[last]] = descend({name: grid[name] for name in others}, near, cost)
-        return cost(found[near[last]])
+        value = settings[last]
+        near = min(found.values(), key=cost, default=start) | {last: value}
+        found[value] = descend({name: grid[name] for name in others}, near, cost)
+        return cost(found[value])
 
     return found[descend({last: grid[last]}, start, least_cost)[last]]
 
@@ -55,7 +56,7 @@ class Search:
     grid: dict[str, Sequence[Any]]
     start: Settings
     counts: Sequence[int]
-    """The numbers of tracers. Each search starts from the best settings of the nearest so far."""
+    """The numbers of tracers. By default each starts from the best of the nearest so far."""
     steps: int
     skip: int
     widest: float = math.inf
