@@ -23,7 +23,7 @@ def train(
 ) -> Any:
     """Train a model on `data`: a dataset or file of fields, as for `fit()`, or a list of them.
 
-    - `preset`: "tiny" (seconds), "cpu" (the shipped `lacgkn`; under two hours), "paper" (the
+    - `preset`: "tiny" (seconds), "cpu" (the shipped `lacgkn`; a few hours), "paper" (the
       authors' sizes and schedule; needs a GPU), "plus" (lacgkn-plus) or "dnn-cnn" (the forecast
       baseline).
     - `validation`: the data on which weights are selected. By default, the last seventh of `data`.
